@@ -1,0 +1,1 @@
+"""Whether a gap between groups comes from take-up or from efficacy."""

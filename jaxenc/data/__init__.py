@@ -1,0 +1,1 @@
+"""Reading tables, describing a study and encoding its columns."""

@@ -1,0 +1,1 @@
+"""The demonstration study, and simulators that know their own truth."""

@@ -1,0 +1,38 @@
+"""The exceptions and the warning that jaxenc raises."""
+
+from collections.abc import Iterable, Mapping
+from difflib import get_close_matches
+
+
+class JaxencError(Exception):
+    """Base of every error that jaxenc raises on purpose."""
+
+
+class DataError(JaxencError, ValueError):
+    """The data or a setting cannot be used. The message names the cause and the remedy."""
+
+
+class InfeasibleError(JaxencError):
+    """No policy meets the limits.
+
+    ``attainable`` maps the name of each limit at fault to the (low, high) range that can be met.
+    """
+
+    def __init__(self, message: str, attainable: Mapping[str, tuple[float, float]] | None = None) -> None:
+        super().__init__(message)
+        self.attainable = dict(attainable or {})
+
+
+class JaxencWarning(UserWarning):
+    """A result was computed, but something about it needs the reader's attention."""
+
+
+def suggest(name: object, choices: Iterable[object]) -> str:
+    """A sentence that points from a mistyped name to the nearest valid one, or else lists them."""
+    valid = [str(choice) for choice in choices]
+    by_lowercase = {choice.lower(): choice for choice in valid}
+    nearest = get_close_matches(str(name).lower(), by_lowercase, n=1)
+    if nearest:
+        return f"Did you mean {by_lowercase[nearest[0]]!r}?"
+    more = f" and {len(valid) - 12} more" if len(valid) > 12 else ""
+    return f"Choose from {', '.join(map(repr, valid[:12]))}{more}."

@@ -1,0 +1,1 @@
+"""Nuisance models, doubly robust scores, moments and intervals."""

@@ -1,0 +1,1 @@
+"""Constraints, the methods that keep them on new people, and `learn`."""

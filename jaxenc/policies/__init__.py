@@ -1,0 +1,1 @@
+"""Policy classes, learned policies and the policy file."""

@@ -1,0 +1,1 @@
+"""Figures, HTML reports and terminal summaries of results."""

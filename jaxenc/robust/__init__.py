@@ -1,0 +1,1 @@
+"""Bounds and policies for studies without overlap or with unobserved confounding."""

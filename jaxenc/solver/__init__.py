@@ -1,0 +1,1 @@
+"""Kernels that solve a constrained policy problem on the device."""

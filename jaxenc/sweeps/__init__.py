@@ -1,0 +1,1 @@
+"""Grids of simulated experiments, batched over devices and workers."""
