@@ -1,0 +1,176 @@
+"""Ridge regression, linear or logistic, whose penalty adapts to the data.
+
+The same lines run on NumPy arrays for one study, with nothing to compile, and on JAX arrays under ``jit``
+and ``vmap`` for sweeps.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxenc.estimation.moments import Array, namespace, product
+from jaxenc.estimation.scores import Predictions
+
+CLIP = 0.01
+PENALTIES = np.geomspace(1e-2, 1e8, 31)
+MOST_STEPS = 12
+# Newton's method squares the error at each step, so the last step leaves far less than this.
+TOLERANCE = 0.02
+
+
+class GLM(NamedTuple):
+    """A fitted model of a target that was rescaled from [low, low + span] to [0, 1]."""
+
+    intercept: Array
+    slopes: Array  # [d]
+    low: Array
+    span: Array
+    logistic: Array  # whether the target took two values
+
+    def linear(self, columns: Array) -> Array:
+        """The linear predictor of [d, n] columns."""
+        return self.intercept + product(self.slopes, columns)
+
+    def predict(self, columns: Array) -> Array:
+        """The target's expectation. It never leaves the range seen, so a constant target is exact."""
+        xp = namespace(columns, self.slopes)
+        linear = self.linear(columns)
+        return self.low + self.span * xp.where(self.logistic, _sigmoid(linear), xp.clip(linear, 0.0, 1.0))
+
+
+class _Newton(NamedTuple):
+    steps: Array
+    moved: Array
+    intercept: Array
+    slopes: Array
+    linear: Array
+
+
+def _sigmoid(linear: Array) -> Array:
+    return 0.5 + 0.5 * namespace(linear).tanh(0.5 * linear)
+
+
+def is_indicator(columns: Array) -> Array:
+    """Which of the [d, n] columns hold only 0 and 1."""
+    return ((columns == 0) | (columns == 1)).all(axis=1)
+
+
+def _ridge(gram: Array, moment: Array, total: Array, rows: Array, logistic: Array) -> Array:
+    """Ridge slopes, averaged over the penalties in proportion to each one's marginal likelihood.
+
+    Averaging, unlike picking the best, is continuous in the data: float32 and float64 then agree.
+    """
+    xp = namespace(gram)
+    spectrum, basis = xp.linalg.eigh(gram)
+    spectrum, rotated = xp.maximum(spectrum, 0.0)[None, :], product(moment, basis)[None, :]
+    penalty = xp.asarray(PENALTIES, gram.dtype)[:, None]
+    slopes = rotated / (spectrum + penalty)
+    explained = (rotated * slopes).sum(axis=1)
+    unexplained = xp.maximum(1 - explained / xp.maximum(total, 1e-30), 1e-6)
+    fit = xp.where(logistic, explained, -xp.maximum(rows - 1, 0.0) * xp.log(unexplained))
+    evidence = 0.5 * (fit - xp.log1p(spectrum / penalty).sum(axis=1))
+    posterior = xp.exp(evidence - evidence.max())
+    return product(basis, product(posterior / posterior.sum(), slopes))
+
+
+def _iterate(step: Callable[[_Newton], _Newton], state: _Newton) -> _Newton:
+    def unfinished(state: _Newton) -> Array:
+        return (state.steps < MOST_STEPS) & (state.moved > TOLERANCE)
+
+    if namespace(state.linear) is jnp:
+        return jax.lax.while_loop(unfinished, step, state)
+    while unfinished(state):
+        state = step(state)
+    return state
+
+
+def fit_glm(columns: Array, target: Array, weights: Array, indicator: Array, design_effect: float = 1.0) -> GLM:
+    """Fit ``target`` on [d, n] ``columns``: logistic if it takes two values, and otherwise linear.
+
+    A row with weight zero is absent. Neither the target's units nor a column's affect the fit. An
+    ``indicator`` column is not standardised, which would let a rare level escape the penalty.
+    ``design_effect`` is how many rows carry the information of one independent row.
+    """
+    xp = namespace(columns, target, weights)
+    present = weights > 0
+    low = xp.where(present, target, xp.inf).min()
+    span = xp.where(present, target, -xp.inf).max() - low
+    logistic = (~present | (target == low) | (target - low == span)).all()
+    unit = xp.where(present, target - low, 0.0) / xp.where(span > 0, span, 1.0)
+    share = weights / weights.sum()
+    rows = 1 / (share @ share) / design_effect
+    variance = product(columns * columns, share) - product(columns, share) ** 2
+    scale = xp.where(indicator, 0.5, xp.sqrt(xp.where(variance > 1e-5, variance, 1.0)))
+    total = rows * (share @ (unit - share @ unit) ** 2)
+
+    def step(state: _Newton) -> _Newton:
+        chance = _sigmoid(state.linear)
+        curvature = xp.where(logistic, xp.maximum(chance * (1 - chance), 1e-5), 1.0)
+        pull = rows * share * xp.where(logistic, curvature * state.linear + unit - chance, unit)
+        mass = rows * share * curvature
+        centre, level = product(columns, mass) / mass.sum(), pull.sum() / mass.sum()
+        root = xp.sqrt(mass)
+        scaled = (columns - centre[:, None]) * root[None, :]
+        gram = product(scaled, scaled.T) / (scale[:, None] * scale[None, :])
+        moment = product(columns, pull - level * mass) / scale
+        slopes = _ridge(gram, moment, total, rows, logistic) / scale
+        intercept = level - product(slopes, centre)
+        linear = intercept + product(slopes, columns)
+        moved = xp.sqrt(mass @ (linear - state.linear) ** 2 / mass.sum())
+        return _Newton(state.steps + 1, xp.where(logistic & (span > 0), moved, 0.0), intercept, slopes, linear)
+
+    # Starting from chances of 1/4 and 3/4 keeps the curvature high, so that no step overshoots.
+    zero = xp.zeros((), unit.dtype)
+    fitted = _iterate(step, _Newton(0, zero + xp.inf, zero, xp.zeros_like(scale), 1.1 * (2 * unit - 1)))
+    return GLM(fitted.intercept, fitted.slopes, low, span, logistic)
+
+
+def clip_bounds(encouraged: Array, weights: Array, clip: float = CLIP) -> tuple[Array, Array]:
+    """The least and the greatest propensity. They widen where an arm is rare throughout the study."""
+    xp = namespace(encouraged, weights)
+    share = (weights * encouraged).sum() / weights.sum()
+    return xp.minimum(clip, share / 10), 1 - xp.minimum(clip, (1 - share) / 10)
+
+
+def training_rows(outside: Array, wanted: Array) -> Array:
+    """The ``wanted`` rows outside a fold. A tiny sample may have none, and then all that are there serve."""
+    return outside & (wanted | ~(outside & wanted).any())
+
+
+def cross_fit_glm(
+    covariates: Array,
+    encouraged: Array,
+    treated: Array,
+    outcome: Array,
+    weights: Array,
+    fold: Array,
+    *,
+    folds: int,
+    propensity: Array | None = None,
+) -> Predictions:
+    """Predict each row's nuisances from the other folds. Pure: runs under ``jit`` and ``vmap``.
+
+    ``covariates`` is [n, d]. A row with weight zero trains nothing. ``propensity``, if known, is a number
+    or one for each row. Either way it comes back clipped.
+    """
+    targets = jnp.stack([treated, outcome, encouraged]).astype(float)
+    weights, fold, columns = jnp.asarray(weights, float), jnp.asarray(fold), jnp.asarray(covariates, float).T
+    indicator = is_indicator(columns)
+    spread = columns.std(axis=1, keepdims=True)
+    standard = (columns - columns.mean(axis=1, keepdims=True)) / jnp.where(spread > 0, spread, 1.0)
+    columns = jnp.where(indicator[:, None], columns, standard)
+    # Models 0 and 1 are take-up by arm, 2 and 3 the outcome by arm, and 4 the propensity.
+    models = 5 if propensity is None else 4
+
+    def fill(job: Array, predicted: Array) -> Array:
+        model, held_out = job // folds, fold == job % folds
+        train = training_rows(~held_out & (weights > 0), (targets[2] == model % 2) | (model == 4))
+        fitted = fit_glm(columns, targets[model // 2], weights * train, indicator)
+        return predicted.at[model].set(jnp.where(held_out, fitted.predict(columns), predicted[model]))
+
+    predicted = jax.lax.fori_loop(0, models * folds, fill, jnp.zeros((models, len(fold))))
+    chance = predicted[4] if propensity is None else jnp.broadcast_to(propensity, fold.shape)
+    return Predictions(jnp.clip(chance, *clip_bounds(targets[2], weights)), predicted[:2], predicted[2:4])
