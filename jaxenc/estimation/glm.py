@@ -87,7 +87,9 @@ def _iterate(step: Callable[[_Newton], _Newton], state: _Newton) -> _Newton:
     return state
 
 
-def fit_glm(columns: Array, target: Array, weights: Array, indicator: Array, design_effect: float = 1.0) -> GLM:
+def fit_glm(
+    columns: Array, target: Array, weights: Array, indicator: Array, design_effect: float = 1.0
+) -> GLM:
     """Fit ``target`` on [d, n] ``columns``: logistic if it takes two values, and otherwise linear.
 
     A row with weight zero is absent. Neither the target's units nor a column's affect the fit. An
@@ -120,7 +122,9 @@ def fit_glm(columns: Array, target: Array, weights: Array, indicator: Array, des
         intercept = level - product(slopes, centre)
         linear = intercept + product(slopes, columns)
         moved = xp.sqrt(mass @ (linear - state.linear) ** 2 / mass.sum())
-        return _Newton(state.steps + 1, xp.where(logistic & (span > 0), moved, 0.0), intercept, slopes, linear)
+        return _Newton(
+            state.steps + 1, xp.where(logistic & (span > 0), moved, 0.0), intercept, slopes, linear
+        )
 
     # Starting from chances of 1/4 and 3/4 keeps the curvature high, so that no step overshoots.
     zero = xp.zeros((), unit.dtype)

@@ -82,7 +82,9 @@ class Performance:
 
     def columns(self) -> dict[str, float]:
         """The five figures as the cells of a table's row."""
-        return {key: cell for name, one in self.estimates().items() for key, cell in one.columns(name).items()}
+        return {
+            key: cell for name, one in self.estimates().items() for key, cell in one.columns(name).items()
+        }
 
     def gap(self, first: str, second: str) -> "Performance":
         """Every figure of the group ``first`` minus that of the group ``second``."""

@@ -1,0 +1,257 @@
+"""The regressions that can estimate a nuisance on the host: the GLM, boosted trees, or the user's own."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache, cached_property
+from typing import Any, Protocol
+
+import numpy as np
+
+from jaxenc.errors import DataError
+from jaxenc.estimation.glm import GLM, fit_glm, is_indicator
+from jaxenc.estimation.moments import Sample
+
+Predictor = Callable[[np.ndarray], np.ndarray]
+"""Maps rows of a matrix to the target's expectation."""
+
+# Past these sizes a built-in model trains on a random subset, since its error is already far below the
+# estimate's. Every row is still predicted and scored.
+MOST_CELLS = 20_000_000
+ALWAYS_ALLOWED_ROWS = 50_000
+MOST_TREE_ROWS = 200_000
+MOST_TREES = 200
+# Rarer indicators reach the trees through the GLM's prediction alone.
+MOST_TREE_INDICATORS = 32
+ROWS_WORTH_THREADS = 50_000
+CHUNK_CELLS = 4_000_000
+
+
+def thin(rows: np.ndarray, most: int, seed: int) -> np.ndarray:
+    """At most so many of the ``rows``, drawn at random and kept in order."""
+    if len(rows) <= most:
+        return rows
+    return np.sort(np.random.default_rng(seed).choice(rows, most, replace=False))
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    """One regression: a target, the rows on which it is known, and the columns that predict it."""
+
+    name: str
+    matrix: np.ndarray  # [n, d]
+    target: np.ndarray  # [n]
+    known: np.ndarray  # [n] booleans
+    sample: Sample
+    seed: int
+
+    @cached_property
+    def levels(self) -> np.ndarray:
+        """The target's distinct values."""
+        return np.unique(self.target[self.known])
+
+    @property
+    def most_rows(self) -> int:
+        """The most rows that a built-in model trains on."""
+        return max(ALWAYS_ALLOWED_ROWS, MOST_CELLS // max(self.matrix.shape[1], 1))
+
+    def design_effect(self, rows: np.ndarray) -> float:
+        """How much clustering inflates the variance of the target's mean.
+
+        Ignoring it would let a model memorise a few large clusters and take that for evidence.
+        """
+        if self.sample.cluster is None:
+            return 1.0
+        weights, target = self.sample.weights[rows], self.target[rows]
+        error = weights * (target - np.average(target, weights=weights))
+        within = (error**2).sum()
+        return (
+            max((np.bincount(self.sample.cluster[rows], error) ** 2).sum() / within, 1.0) if within else 1.0
+        )
+
+    def predict(self, predictor: Predictor, rows: np.ndarray) -> np.ndarray:
+        """Apply a predictor to ``rows`` a piece at a time, so that a wide matrix is never copied whole."""
+        size = max(CHUNK_CELLS // max(self.matrix.shape[1], 1), 1)
+        pieces = [predictor(self.matrix[rows[start : start + size]]) for start in range(0, len(rows), size)]
+        return np.concatenate(pieces) if pieces else np.empty(0)
+
+
+class Learner(Protocol):
+    """A way to fit a task."""
+
+    @property
+    def name(self) -> str:
+        """What the settings of a result call it."""
+
+    def fit(self, task: Task, rows: np.ndarray) -> Predictor:
+        """Train on ``rows``, in which the target is not constant."""
+
+
+def fit(learner: Learner, task: Task, rows: np.ndarray) -> Predictor:
+    """Train on ``rows``. A constant target, as under one-sided non-compliance, needs no model."""
+    target = task.target[rows]
+    if target.min() == target.max():
+        return lambda matrix: np.full(len(matrix), target[0])
+    return learner.fit(task, rows)
+
+
+def _fit_glm(task: Task, rows: np.ndarray) -> tuple[GLM, np.ndarray]:
+    rows = thin(rows, task.most_rows, task.seed)
+    columns = task.matrix[rows].T
+    indicator, weights = is_indicator(columns), task.sample.weights[rows]
+    return fit_glm(
+        columns.astype(float), task.target[rows], weights, indicator, task.design_effect(rows)
+    ), indicator
+
+
+@dataclass(frozen=True)
+class Ridge:
+    """The GLM of the sweeps, run in NumPy."""
+
+    name: str = "glm"
+
+    def fit(self, task: Task, rows: np.ndarray) -> Predictor:
+        model, _ = _fit_glm(task, rows)
+        return lambda matrix: model.predict(matrix.T)
+
+
+@cache
+def _thread_pools() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+def _threads(rows: int) -> Any:
+    """Keep small fits on one thread: on a busy machine the threads' spinning costs more than the work."""
+    return _thread_pools().limit(limits=1 if rows < ROWS_WORTH_THREADS else None, user_api="openmp")
+
+
+@dataclass(frozen=True)
+class Boosted:
+    """Gradient-boosted trees. They see the GLM's prediction too, since trees are slow to learn a slope."""
+
+    trees: int = MOST_TREES
+
+    @property
+    def name(self) -> str:
+        return f"boosted ({self.trees} trees)"
+
+    def fit(self, task: Task, rows: np.ndarray) -> Predictor:
+        return self.grow(task, rows)[0]
+
+    def grow(self, task: Task, rows: np.ndarray, watch: np.ndarray | None = None) -> tuple[Predictor, int]:
+        """Train on ``rows``, stopping once the rows to ``watch`` gain no more. Also count the trees."""
+        from sklearn.ensemble import HistGradientBoostingClassifier, HistGradientBoostingRegressor
+
+        glm, indicator = _fit_glm(task, rows)
+        rows = thin(rows, MOST_TREE_ROWS, task.seed)
+        spread = task.matrix[thin(rows, 5_000, task.seed)].var(axis=0)
+        keep = ~indicator
+        keep[np.argsort(-spread * indicator, kind="stable")[:MOST_TREE_INDICATORS]] = True
+        two_valued = len(task.levels) == 2
+        target = task.target[rows]
+        origin, unit = (task.levels[0], np.ptp(task.levels)) if two_valued else (target.mean(), target.std())
+        if target.min() == target.max():
+            return lambda matrix: np.full(len(matrix), target[0]), 1
+
+        def inputs(matrix: np.ndarray) -> np.ndarray:
+            return np.column_stack([matrix[:, keep], glm.linear(matrix.T)]).astype(np.float32)
+
+        def arrays(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+            weights = task.sample.weights[rows]
+            features = task.predict(inputs, rows)
+            return (
+                features,
+                (task.target[rows] - origin) / unit,
+                weights / weights.mean() if np.ptp(weights) else None,
+            )
+
+        model = (HistGradientBoostingClassifier if two_valued else HistGradientBoostingRegressor)(
+            max_iter=self.trees,
+            learning_rate=0.15,
+            max_leaf_nodes=8,
+            min_samples_leaf=30 if len(rows) > 600 else 10,
+            l2_regularization=5.0,
+            max_bins=63 if len(rows) < ROWS_WORTH_THREADS else 255,
+            early_stopping=watch is not None,
+            n_iter_no_change=5,
+            tol=1e-4,
+            random_state=0,
+        )
+        held_out = (
+            {} if watch is None else zip(("X_val", "y_val", "sample_weight_val"), arrays(watch), strict=True)
+        )
+        with _threads(len(rows)):
+            model.fit(*arrays(rows), **dict(held_out))
+
+        def predict(matrix: np.ndarray) -> np.ndarray:
+            with _threads(len(matrix)):
+                features = inputs(matrix)
+                return origin + unit * (
+                    model.predict_proba(features)[:, 1] if two_valued else model.predict(features)
+                )
+
+        return predict, model.n_iter_
+
+
+@dataclass(frozen=True)
+class Custom:
+    """The user's scikit-learn estimator, cloned for each fit. A regressor sees the target in its own units."""
+
+    estimator: Any
+
+    @property
+    def name(self) -> str:
+        return type(self.estimator).__name__
+
+    @property
+    def classifies(self) -> bool:
+        """Whether the estimator predicts the chances of classes."""
+        return hasattr(self.estimator, "predict_proba")
+
+    @property
+    def weight_argument(self) -> str | None:
+        """The argument of ``fit`` that takes the weights, if there is one."""
+        from sklearn.utils.validation import has_fit_parameter
+
+        prefix, final = "", self.estimator
+        while hasattr(final, "steps"):
+            step, final = final.steps[-1]
+            prefix += f"{step}__"
+        return f"{prefix}sample_weight" if has_fit_parameter(final, "sample_weight") else None
+
+    def fit(self, task: Task, rows: np.ndarray) -> Predictor:
+        from sklearn.base import clone
+
+        model = clone(self.estimator, safe=False)
+        settings = model.get_params() if hasattr(model, "get_params") else {}
+        unseeded = [
+            name for name, value in settings.items() if name.endswith("random_state") and value is None
+        ]
+        if unseeded:
+            model.set_params(**dict.fromkeys(unseeded, task.seed % 2**32))
+        weights, target = task.sample.weights[rows], task.target[rows]
+        weighting = {self.weight_argument: weights} if np.ptp(weights) and self.weight_argument else {}
+        low, high = target.min(), target.max()
+        try:
+            model.fit(
+                task.matrix[rows], (target == high).astype(int) if self.classifies else target, **weighting
+            )
+        except (ValueError, TypeError) as error:
+            raise DataError(
+                f"{self.name} could not be fitted to the {task.name} on {len(rows):,} rows: {error} "
+                "Correct its settings, or choose another learner with Nuisance(...)."
+            ) from error
+
+        def predict(matrix: np.ndarray) -> np.ndarray:
+            if self.classifies:
+                predicted = low + (high - low) * model.predict_proba(matrix)[:, 1]
+            else:
+                predicted = np.asarray(model.predict(matrix), float).reshape(len(matrix))
+            if not np.isfinite(predicted).all():
+                raise DataError(
+                    f"{self.name} predicted a {task.name} that is not finite. Choose another learner."
+                )
+            return np.clip(predicted, low, high) if len(task.levels) == 2 else predicted
+
+        return predict
