@@ -1,0 +1,97 @@
+"""The distinct values of one column, so that each is parsed once however many rows hold it."""
+
+from dataclasses import dataclass
+from decimal import Decimal
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from jaxenc.data import words
+
+_SPACES = " \t\r\n\u00a0\u202f\u2009\u3000\ufeff\u200b"
+
+
+class Labels(NamedTuple):
+    """A column as categories, in a fixed order. ``codes`` is -1 where it is blank."""
+
+    codes: np.ndarray
+    keys: tuple[str, ...]
+    names: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Cells:
+    """``text[codes[row]]`` is the trimmed text of a row. ``codes`` is -1 where it is blank."""
+
+    codes: np.ndarray
+    text: pa.Array
+
+    @classmethod
+    def of(cls, column: pd.Series) -> "Cells":
+        if isinstance(column.dtype, pd.StringDtype):
+            codes, distinct = pd.factorize(column)
+            text = pa.array(distinct.array).cast(pa.large_string())
+            text = text.combine_chunks() if isinstance(text, pa.ChunkedArray) else text
+        else:
+            try:
+                codes, distinct = pd.factorize(column)
+            except TypeError:  # Lists and dictionaries cannot be hashed.
+                codes, distinct = pd.factorize(column.map(str, na_action="ignore"))
+            text = pa.array([_text(value) for value in distinct.array], pa.large_string())
+        text = pc.utf8_trim(text, _SPACES)
+        if pc.any(pc.starts_with(text, '="')).as_py():  # How exports protect leading zeros from Excel.
+            text = pc.replace_substring_regex(text, '^="(.*)"$', r"\1")
+        return cls(codes, text).without({""})
+
+    def without(self, spellings: frozenset[str] | set[str]) -> "Cells":
+        """These cells with some lower-case spellings made blank."""
+        found = pc.is_in(pc.utf8_lower(self.text), pa.array(sorted(spellings), pa.large_string()))
+        return self.blanked(found.to_numpy(zero_copy_only=False))
+
+    def blanked(self, blank: np.ndarray) -> "Cells":
+        if not blank.any():
+            return self
+        renumbered = np.append(np.where(blank, -1, np.cumsum(~blank) - 1), -1)
+        return Cells(renumbered[self.codes], self.text.filter(~blank))
+
+    def spread(self, values: np.ndarray) -> np.ndarray:
+        """A number for each distinct text, as a number for each row."""
+        return np.append(values, np.nan)[self.codes]
+
+    def counts(self) -> np.ndarray:
+        return np.bincount(self.codes + 1, minlength=len(self.text) + 1)[1:]
+
+    def share(self, which: np.ndarray) -> float:
+        """The share of the filled rows whose text is among ``which``."""
+        counts = self.counts()
+        return float(counts[which].sum() / max(counts.sum(), 1))
+
+    def keys(self) -> list[str]:
+        return [words.key(text) for text in self.text.to_pylist()]
+
+    def labels(self) -> Labels:
+        """The categories, each under its commonest spelling."""
+        keys, text = self.keys(), self.text.to_pylist()
+        names: dict[str, str] = {}
+        for index in np.argsort(-self.counts(), kind="stable"):
+            names.setdefault(keys[index], words.clean(text[index]))
+        ordered = sorted(names, key=words.order)
+        place = {key: index for index, key in enumerate(ordered)}
+        codes = np.array([*(place[key] for key in keys), -1])[self.codes]
+        plain = {key: key for key in ordered if "." in names[key] and words.is_number(key)}
+        return Labels(codes, tuple(ordered), tuple(plain.get(key, names[key]) for key in ordered))
+
+
+def _text(value: object) -> str:
+    if isinstance(value, bytes):
+        return value.decode(errors="replace")
+    if isinstance(value, float | np.floating | Decimal):
+        text = words.number_text(value)  # type: ignore[arg-type]
+        # A true number must not be taken for text with a thousands separator.
+        return text + "0" if text[-4:-3] == "." and "e" not in text else text
+    if isinstance(value, pd.Timestamp) and value == value.normalize():
+        return str(value.date())
+    return str(value).encode(errors="replace").decode()

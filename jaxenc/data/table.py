@@ -1,0 +1,265 @@
+"""A table whose columns are found by name and typed only when they are used.
+
+A column that nobody asks for can therefore be as untidy as it likes.
+"""
+
+import copy
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
+from functools import cached_property
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from jaxenc.data import dates, words
+from jaxenc.data.cells import Cells, Labels
+from jaxenc.data.conventions import Conventions
+from jaxenc.data.numbers import matches, plain_numbers, read_numbers
+from jaxenc.data.options import Reading, counted, listed, option, shown
+from jaxenc.errors import DataError, suggest
+
+Kind = Literal["numeric", "binary", "category", "date"]
+ValueLabels = Mapping[str, str]
+"""From a code, written as ``words.number_text`` writes it, to its label."""
+
+
+class Table:
+    """A DataFrame, with what its file said about it and the options for reading it."""
+
+    def __init__(
+        self,
+        frame: pd.DataFrame,
+        reading: Reading,
+        *,
+        value_labels: Mapping[str, ValueLabels] | None = None,
+        notes: Iterable[str] = (),
+    ) -> None:
+        self.frame = frame
+        self.reading = reading
+        self.value_labels = dict(value_labels or {})
+        self.notes = list(notes)
+        self.positions = np.arange(len(frame))
+        self.conventions = Conventions(frame, reading, self.notes)
+
+    def __len__(self) -> int:
+        return len(self.frame)
+
+    @property
+    def names(self) -> list[str]:
+        return list(self.frame.columns)
+
+    @cached_property
+    def _places(self) -> dict[str, list[int]]:
+        places: dict[str, list[int]] = {}
+        for place, name in enumerate(self.names):
+            places.setdefault(words.name_key(name), []).append(place)
+        return places
+
+    def has(self, name: object) -> bool:
+        return words.name_key(name) in self._places
+
+    def find(self, name: object, role: str = "column") -> str:
+        """The table's own spelling of a column's name."""
+        return self.frame.columns[self._place(name, role)]
+
+    def _place(self, name: object, role: str = "column") -> int:
+        alike = self._places.get(words.name_key(name), [])
+        places = [place for place in alike if self.frame.columns[place] == words.clean(name)] or alike
+        if not places:
+            raise DataError(f"The {role} {shown(name)} is not in the data. {suggest(name, self.names)}")
+        first = self.frame.iloc[:, places[0]] if len(places) > 1 else None
+        if first is None or all(first.equals(self.frame.iloc[:, place]) for place in places[1:]):
+            return places[0]
+        if self.reading.duplicates is None:
+            raise DataError(
+                f"The header has a duplicate: columns {' and '.join(str(place + 1) for place in places)} are "
+                f"each called {shown(name)}, and their values differ. Rename one, or choose with "
+                f"{option('duplicates', 'first')} or 'last'."
+            )
+        return places[0 if self.reading.duplicates == "first" else -1]
+
+    def series(self, name: str) -> pd.Series:
+        return self.frame.iloc[:, self._place(name)]
+
+    def take(self, rows: np.ndarray) -> "Table":
+        """Some of the rows. Messages still give their numbers in the whole table."""
+        if len(rows) == len(self):
+            return self
+        part = copy.copy(self)
+        part.frame = self.frame.iloc[rows].reset_index(drop=True)
+        part.positions = self.positions[rows]
+        return part
+
+    def knowing(self, options: Mapping[str, Any], value_labels: Mapping[str, ValueLabels]) -> "Table":
+        """This table with further options, and with labels for the columns that have none of their own."""
+        other = copy.copy(self)
+        other.reading = self.reading.updated(options)
+        other.value_labels = {self.find(name): labels for name, labels in value_labels.items()}
+        other.value_labels |= self.value_labels
+        other.conventions = Conventions(self.conventions.frame, other.reading, self.notes)
+        return other
+
+    def where(self, rows: np.ndarray) -> str:
+        """Words that lead the reader to the first of some rows."""
+        others = int(rows.sum()) - 1
+        return f"data row {self.positions[rows][0] + 1:,}" + (f" and {others:,} more" if others else "")
+
+    def cells(self, name: str, *, among_values: bool = False) -> Cells:
+        """A column as text, with every spelling of missing made blank."""
+        usual = words.MISSING_AMONG_VALUES if among_values else words.MISSING
+        cells = Cells.of(self.series(name)).without(usual - self._spellings(self.reading.not_missing, name))
+        extra = self._missing(name)
+        return cells.blanked(np.array([key in extra for key in cells.keys()], bool)) if extra else cells  # noqa: SIM118
+
+    def _spellings(self, entries: Iterable[str], name: str) -> set[str]:
+        split = (entry.partition("=") for entry in entries)
+        own = (value for column, _, value in split if words.name_key(column) == words.name_key(name))
+        return {words.key(value) for value in (*entries, *own)}
+
+    def _missing(self, name: str) -> set[str]:
+        extra = self._spellings(self.reading.missing, name)
+        labels = self.value_labels.get(self.find(name), {})
+        return extra | {code for code, label in labels.items() if words.key(label) in extra}
+
+    def is_labelled(self, name: str) -> bool:
+        """Whether the file gives a label to every value of the column."""
+        labels = self.value_labels.get(self.find(name))
+        return bool(labels) and set(self.cells(name).keys()) <= set(labels or ())
+
+    def labels(self, name: str, *, coded: bool = False) -> Labels:
+        """A column as categories. Value labels replace their codes unless ``coded``."""
+        found = self.cells(name).labels()
+        given = {} if coded else self.value_labels.get(self.find(name), {})
+        names = tuple(words.clean(given.get(key, text)) for key, text in zip(*found[1:], strict=True))
+        keys = tuple(map(words.key, names))
+        return Labels(found.codes, keys, names) if len(set(keys)) == len(keys) else found
+
+    def kind(self, name: str) -> Kind:
+        """What most of a column's values are. Reading it as that kind refuses the rest."""
+        column = self.series(name)
+        if types.is_datetime64_any_dtype(column):
+            return "date"
+        if _holds_numbers(column):
+            values = self.numbers(name)
+            if np.isin(values[~np.isnan(values)], (0, 1)).all():
+                return "binary"
+            return "category" if self.is_labelled(name) else "numeric"
+        cells = self.cells(name, among_values=True)
+        if len(cells.text) <= 32 and words.is_yes_no(set(cells.keys())):
+            return "binary"
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            return "category"
+        if plain_numbers(cells.text) is not None or cells.share(read_numbers(cells.text).either) > 0.5:
+            return "category" if self.has_leading_zeros(name) else "numeric"
+        dated = dates.looks_like_date(cells.text)
+        if "%" in (self.reading.dates or ""):
+            dated = dated | ~np.isnan(dates.read_dates(cells.text, str(self.reading.dates)))
+        return "date" if cells.share(dated) > 0.5 else "category"
+
+    def has_leading_zeros(self, name: str) -> bool:
+        """Whether the column holds codes such as 007, which would not survive as numbers."""
+        if _holds_numbers(self.series(name)):
+            return False
+        return bool(matches(self.cells(name).text, r"^0[0-9]+$").any())
+
+    def numbers(self, name: str, *, remedy: str = "") -> np.ndarray:
+        """A column as float64, NaN where blank. Yes is 1 and no is 0."""
+        column = self.series(name)
+        if _holds_numbers(column):
+            values = column.to_numpy(np.float64, na_value=np.nan, copy=True)
+            cells = None
+        elif types.is_timedelta64_dtype(column):
+            return (column / pd.Timedelta(days=1)).to_numpy(np.float64)
+        else:
+            cells = self.cells(name, among_values=True)
+            distinct = self._distinct_numbers(name, cells)
+            values = cells.spread(distinct)
+        if cells is not None and np.isnan(distinct).any():
+            raise self._stray(name, cells, np.isnan(distinct), "numbers", remedy)
+        codes = [float(key) for key in self._missing(name) if words.is_number(key)]
+        values[np.isin(values, codes)] = np.nan
+        if np.isinf(values).any():
+            raise DataError(
+                f"Column {shown(name)} has an infinite value ({values[np.isinf(values)][0]}) in "
+                f"{self.where(np.isinf(values))}. Correct it, or leave the cell blank."
+            )
+        return values
+
+    def _distinct_numbers(self, name: str, cells: Cells) -> np.ndarray:
+        labels = self.value_labels.get(self.find(name), {})
+        if len(cells.text) <= 32 + 4 * len(labels):
+            keys = cells.keys()
+            codes = {words.key(label): float(code) for code, label in labels.items() if words.is_number(code)}
+            for known in (codes, words.TRUTH):
+                if all(key in known for key in keys):
+                    return np.array([known[key] for key in keys])
+            if words.is_mostly_yes_no(keys, cells.counts()):
+                return np.array([words.TRUTH.get(key, np.nan) for key in keys])
+        return self.conventions.numbers(name, cells)
+
+    def dates(self, name: str, *, remedy: str = "") -> np.ndarray:
+        """A column as days since 1970, NaN where blank."""
+        if types.is_datetime64_any_dtype(self.series(name)) and not self.reading.missing:
+            return dates.days(self.series(name))
+        cells = self.cells(name, among_values=True)
+        distinct = self.conventions.dates(name, cells)
+        if np.isnan(distinct).any():
+            raise self._stray(name, cells, np.isnan(distinct), "dates", remedy)
+        return cells.spread(distinct)
+
+    def _stray(self, name: str, cells: Cells, stray: np.ndarray, expected: str, remedy: str) -> DataError:
+        rows = cells.spread(stray) == 1
+        text = cells.text.filter(stray).to_pylist()
+        return DataError(
+            f"Column {shown(name)} should hold {expected}, but has the text {listed(text)} in "
+            f"{counted(int(rows.sum()))}, first in data row {self.positions[rows][0] + 1:,}. Correct it, or "
+            f"if it means missing, pass {option('missing', [text[0][:60]])}.{remedy and ' '}{remedy}"
+        )
+
+    def typed(self, names: Iterable[str] | None = None) -> "Table":
+        """This table with text turned into numbers and dates wherever that loses nothing and is certain."""
+        other = copy.copy(self)
+        other.frame = self.frame.copy(deep=False)
+        for name in dict.fromkeys(self.names if names is None else names):
+            with suppress(DataError):  # The column stays as it is, and whoever uses it gets the message.
+                values = self._typed(name)
+                if values is not None:
+                    other.frame.isetitem(self._place(name), values)
+        return other
+
+    def _typed(self, name: str) -> np.ndarray | None:
+        column = self.series(name)
+        if _holds_numbers(column):
+            return self.numbers(name) if self.reading.missing else None
+        if not (types.is_object_dtype(column) or isinstance(column.dtype, pd.StringDtype)):
+            return None
+        kind = self.kind(name)
+        if kind == "date":
+            return dates.stamps(self.dates(name))
+        if kind == "category" or (kind == "binary" and not set(self.cells(name).keys()) <= {"0", "1"}):
+            return None
+        values = self.numbers(name)
+        if not np.array_equal(values, np.round(values), equal_nan=True):
+            return values
+        if (np.abs(values) >= 2**53).any():  # A long identifier, which a float would round.
+            return None
+        return values if np.isnan(values).any() else values.astype(np.int64)
+
+    def to_frame(self, names: Iterable[str] | None = None) -> pd.DataFrame:
+        """A typed DataFrame, under the given spellings of the names, that remembers how it was read."""
+        wanted = None if names is None else list(names)
+        typed = self.typed(wanted)
+        options = self.reading.to_dict()
+        if wanted is None:
+            frame, labels = typed.frame, self.value_labels
+        else:
+            frame = pd.DataFrame({name: typed.series(name) for name in wanted}, index=self.frame.index)
+            labels = {name: self.value_labels.get(self.find(name), {}) for name in wanted}
+        frame.attrs = {"jaxenc": {"reading": options, "value_labels": {k: v for k, v in labels.items() if v}}}
+        return frame
+
+
+def _holds_numbers(column: pd.Series) -> bool:
+    return types.is_numeric_dtype(column) and not types.is_complex_dtype(column)
