@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 
 from jaxenc.datasets.models import MODELS
+from jaxenc.datasets.pretrial import PRETRIAL
 from jaxenc.datasets.simulator import Simulator, checked_draw, data_key
 from jaxenc.errors import DataError, suggest
 
-SIMULATORS: dict[str, Simulator] = {simulator.name: simulator for simulator in MODELS}
+SIMULATORS: dict[str, Simulator] = {simulator.name: simulator for simulator in (*MODELS, PRETRIAL)}
 
 
 def find_simulator(name: str, among: Mapping[str, Simulator] = SIMULATORS) -> Simulator:
