@@ -1,0 +1,212 @@
+"""The built-in Flax policy classes. Each network adds a flexible branch to a linear rule."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from numbers import Integral
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from flax import nnx
+
+from jaxenc.errors import DataError
+from jaxenc.solver.model import NnxClass
+from jaxenc.solver.settings import Schedule
+
+EMBEDDING_SIZE = 4
+
+
+class _LinearRule(nnx.Module):
+    """Starts at zero, so a linear policy does not depend on the seed."""
+
+    def __init__(self, columns: int) -> None:
+        self.slope = nnx.Param(jnp.zeros(columns))
+        self.intercept = nnx.Param(jnp.zeros(()))
+
+    def __call__(self, features: jax.Array) -> jax.Array:
+        return self.slope[...] @ features.T + self.intercept[...]
+
+
+class _Layer(nnx.Module):
+    """A dense layer on [width, n] activations: rows along the last axis vectorise best."""
+
+    def __init__(self, inputs: int, outputs: int, rngs: nnx.Rngs, size: float = 1.0) -> None:
+        self.kernel = nnx.Param(size * jax.random.normal(rngs(), (outputs, inputs)) / np.sqrt(max(inputs, 1)))
+        self.bias = nnx.Param(jnp.zeros(outputs))
+
+    def __call__(self, activations: jax.Array) -> jax.Array:
+        return self.kernel[...] @ activations + self.bias[...][:, None]
+
+
+class _Network(nnx.Module):
+    def __init__(
+        self,
+        columns: int,
+        hidden: Sequence[int],
+        codes: Sequence[tuple[int, int]],
+        residual: bool,
+        rngs: nnx.Rngs,
+    ) -> None:
+        self.coded = tuple(column for column, _ in codes)
+        self.plain = tuple(column for column in range(columns) if column not in self.coded)
+        self.residual = residual
+        self.linear = _LinearRule(len(self.plain))
+        self.embeddings = nnx.List([nnx.Param(jnp.zeros((levels, EMBEDDING_SIZE))) for _, levels in codes])
+        widths = [len(self.plain) + EMBEDDING_SIZE * len(codes), *hidden]
+        self.layers = nnx.List([_Layer(inputs, outputs, rngs) for inputs, outputs in pairwise(widths)])
+        self.head = _Layer(widths[-1], 1, rngs, size=0.3)
+
+    def __call__(self, features: jax.Array) -> jax.Array:
+        plain = features[:, np.array(self.plain, int)] if self.coded else features
+        embedded = [
+            table[...][features[:, column].astype(int)].T
+            for column, table in zip(self.coded, self.embeddings, strict=True)
+        ]
+        activations = jnp.concatenate([plain.T, *embedded])
+        for depth, layer in enumerate(self.layers):
+            update = nnx.relu(layer(activations))
+            activations = activations + update if self.residual and depth else update
+        return self.linear(plain) + self.head(activations)[0] + sum(vectors[0] for vectors in embedded)
+
+
+class _MonotoneNetwork(nnx.Module):
+    """Non-negative weights and rising activations, half of them concave so that any rising shape fits."""
+
+    def __init__(self, directions: Sequence[int], hidden: Sequence[int], rngs: nnx.Rngs) -> None:
+        self.directions = tuple(directions)
+        self.linear = _LinearRule(len(directions))
+        self.layers = nnx.List([_Layer(a, b, rngs) for a, b in pairwise([len(directions), *hidden])])
+        self.head = _Layer(hidden[-1], 1, rngs, size=0.3)
+
+    def __call__(self, features: jax.Array) -> jax.Array:
+        directions = np.array(self.directions)
+
+        def directed(weights: jax.Array) -> jax.Array:
+            signs = np.broadcast_to(directions, weights.shape)
+            return jnp.where(signs == 0, weights, signs * jnp.abs(weights))
+
+        activations = features.T
+        for depth, layer in enumerate(self.layers):
+            kernel = jnp.abs(layer.kernel[...]) if depth else directed(layer.kernel[...])
+            total = kernel @ activations + layer.bias[...][:, None]
+            convex = (np.arange(total.shape[0]) % 2 == 0)[:, None]
+            activations = jnp.where(convex, jnp.maximum(total, 0), jnp.minimum(total, 0))
+        linear = directed(self.linear.slope[...]) @ features.T + self.linear.intercept[...]
+        return linear + (jnp.abs(self.head.kernel[...]) @ activations)[0]
+
+
+_LINEAR_SCHEDULE = Schedule(
+    rounds=48, steps=1, optimizer=optax.sgd(4.0, 0.7, nesterov=True), batch_size=32_768, weight_decay=0.0
+)
+
+
+@dataclass(frozen=True)
+class Linear(NnxClass):
+    """Encourage where a weighted sum of the features is positive."""
+
+    scaling = "whiten"
+
+    def build(self, columns: int, rngs: nnx.Rngs) -> nnx.Module:
+        return _LinearRule(columns)
+
+    def schedule(self) -> Schedule:
+        # On whitened features the surrogate's curvature is about ¼, so a step of 4 is nearly Newton's.
+        return _LINEAR_SCHEDULE
+
+
+def _widths(name: str, widths: int | Sequence[int]) -> tuple[int, ...]:
+    given = tuple(widths) if isinstance(widths, Sequence) else (widths,)
+    if not given or not all(isinstance(width, Integral) and width >= 1 for width in given):
+        raise DataError(f"{name} is {widths!r}. Give whole numbers of at least 1.")
+    return tuple(map(int, given))
+
+
+class _Flexible(NnxClass):
+    scaling = "standardise"
+
+    @property
+    def has_linear_path(self) -> bool:
+        return True
+
+
+@dataclass(frozen=True, kw_only=True)
+class Embedding(_Flexible):
+    """A network that learns a short vector for each level of a category with many levels.
+
+    ``codes`` lists the (column, number of levels) of features that hold integer codes. ``learn`` fills it in
+    for every category with more than ``embed_above`` levels.
+    """
+
+    embed_above: int = 20
+    codes: Sequence[tuple[int, int]] = ()
+
+    def __post_init__(self) -> None:
+        _widths("embed_above", self.embed_above)
+        object.__setattr__(self, "codes", tuple((int(column), int(levels)) for column, levels in self.codes))
+
+    @property
+    def unscaled(self) -> tuple[int, ...]:
+        return tuple(column for column, _ in self.codes)
+
+
+@dataclass(frozen=True)
+class MLP(Embedding):
+    """A ReLU network with ``hidden`` units in each layer, beside a linear path."""
+
+    hidden: int | Sequence[int] = (32,)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        object.__setattr__(self, "hidden", _widths("hidden", self.hidden))
+
+    def build(self, columns: int, rngs: nnx.Rngs) -> nnx.Module:
+        return _Network(columns, _widths("hidden", self.hidden), self.codes, False, rngs)
+
+
+@dataclass(frozen=True)
+class ResidualMLP(Embedding):
+    """An input layer and then ``depth`` residual layers of ``width`` units, beside a linear path."""
+
+    width: int = 32
+    depth: int = 2
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        _widths("width", self.width)
+        _widths("depth", self.depth)
+
+    def build(self, columns: int, rngs: nnx.Rngs) -> nnx.Module:
+        return _Network(columns, [self.width] * (self.depth + 1), self.codes, True, rngs)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Monotone(_Flexible):
+    """A network whose chance of encouraging never falls as an ``increasing`` feature rises, and never rises
+    as a ``decreasing`` one does. Features are named for ``learn``, and numbered from 0 for ``solve``."""
+
+    increasing: Sequence[str | int] = ()
+    decreasing: Sequence[str | int] = ()
+    hidden: int | Sequence[int] = (32,)
+
+    def __post_init__(self) -> None:
+        for name in ("increasing", "decreasing"):
+            given = getattr(self, name)
+            object.__setattr__(self, name, (given,) if isinstance(given, str | int) else tuple(given))
+        object.__setattr__(self, "hidden", _widths("hidden", self.hidden))
+        if not (self.increasing or self.decreasing):
+            raise DataError(
+                "Monotone has no monotone feature. Give increasing= or decreasing=, or use MLP()."
+            )
+        if both := set(self.increasing) & set(self.decreasing):
+            raise DataError(f"{both.pop()!r} is both increasing and decreasing. Keep it in one of the two.")
+
+    def build(self, columns: int, rngs: nnx.Rngs) -> nnx.Module:
+        for column in (*self.increasing, *self.decreasing):
+            if column not in range(columns):
+                raise DataError(
+                    f"Monotone feature {column!r} is not a column number from 0 to {columns - 1}."
+                )
+        directions = [(column in self.increasing) - (column in self.decreasing) for column in range(columns)]
+        return _MonotoneNetwork(directions, _widths("hidden", self.hidden), rngs)

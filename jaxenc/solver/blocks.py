@@ -1,0 +1,163 @@
+"""A problem rescaled to unit size and laid out for speed.
+
+Scaling makes results independent of units. Blocks serve as minibatches and as the chunks in which
+constraints are measured, and summing block by block keeps float32 accurate at ten million rows. Within a
+block the rows run along the last axis, where they vectorise and can be sharded.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
+
+from jaxenc.estimation.moments import product
+from jaxenc.solver.model import PolicyClass
+from jaxenc.solver.problem import Problem
+from jaxenc.solver.settings import Schedule
+
+WHITENING_RIDGE = 0.05
+"""Keeps collinear features, such as a full set of category indicators, from being blown up."""
+
+
+class FeatureScaling(NamedTuple):
+    """The affine map from the caller's features to what the model sees."""
+
+    centre: jax.Array  # [d]
+    factor: jax.Array  # [d] or [d, d]
+
+    def apply(self, features: jax.Array) -> jax.Array:
+        """Rescale [d, n] features."""
+        centred = features - self.centre[:, None]
+        return self.factor[:, None] * centred if self.factor.ndim == 1 else product(self.factor, centred)
+
+
+class Blocks(NamedTuple):
+    """The rows of a problem."""
+
+    features: jax.Array  # [blocks, d, rows]
+    scores: jax.Array  # [blocks, 1 + m, rows] gain and lifts, weighted so that a sum is a mean
+    weights: jax.Array  # [blocks, rows] sum to one
+
+
+class Scaled(NamedTuple):
+    """A problem whose gain and constraints each have mean absolute value one."""
+
+    blocks: Blocks
+    contrast: jax.Array  # [k, m]
+    leeway: jax.Array  # [k]
+    score_unit: jax.Array  # [1 + m]
+    limit_unit: jax.Array  # [k]
+    scaling: FeatureScaling
+
+    def scale_limits(self, limits: jax.Array) -> jax.Array:
+        """Limits in these units. No policy reaches beyond one, so two stands for any higher limit."""
+        return jnp.minimum(limits / self.limit_unit, 2.0)
+
+    def lagrangian(self, multipliers: jax.Array) -> jax.Array:
+        """The [1 + m] coefficients of a row's scores in gain − λ·lifts. The appendix's "+λ" is a slip."""
+        return jnp.concatenate([jnp.ones(1), -(multipliers[:, None] * self.contrast).sum(axis=0)])
+
+    def loads(self, totals: jax.Array) -> jax.Array:
+        """The k constraints, from the [..., 1 + m] totals of the scores."""
+        return product(totals[..., 1:], self.contrast.T)
+
+
+def over_blocks(function: Callable[[Blocks], jax.Array], blocks: Blocks) -> jax.Array:
+    """The sum of ``function`` over the blocks, one at a time."""
+    if blocks.weights.shape[0] == 1:
+        return function(block_at(blocks, 0))
+    return jax.lax.map(function, blocks).sum(axis=0)
+
+
+def block_at(blocks: Blocks, index: jax.Array | int) -> Blocks:
+    """One block, counting round and round."""
+    count = blocks.weights.shape[0]
+    return jax.tree.map(lambda array: array[index % count if count > 1 else 0], blocks)
+
+
+def totals(scores: jax.Array, probability: jax.Array) -> jax.Array:
+    """The [1 + m] sums of one block's scores under a policy."""
+    return product(scores, probability.astype(scores.dtype))
+
+
+def _block_count(rows: int, batch_size: int, at_least: int) -> int:
+    """Rows are dealt to blocks in turn, so a prime count stays representative of sorted or periodic data."""
+    count = max(-(-rows // batch_size), at_least)
+    while any(count % divisor == 0 for divisor in range(2, int(count**0.5) + 1)):
+        count += 1
+    return count
+
+
+def _arrange(columns: jax.Array, count: int, devices: int) -> jax.Array:
+    """[n, c] to [count, c, rows], padded with zeros."""
+    rows = -(-columns.shape[0] // (count * devices)) * devices
+    padded = jnp.pad(columns, ((0, rows * count - columns.shape[0]), (0, 0)))
+    arranged = padded.reshape(rows, count, columns.shape[1]).transpose(1, 2, 0)
+    if devices == 1:
+        return arranged
+    mesh = Mesh(np.array(jax.local_devices()), ("rows",), axis_types=(AxisType.Auto,))
+    return jax.lax.with_sharding_constraint(arranged, NamedSharding(mesh, PartitionSpec(None, None, "rows")))
+
+
+def _feature_scaling(blocks: Blocks, policy: PolicyClass) -> FeatureScaling:
+    columns = blocks.features.shape[1]
+    centre = over_blocks(lambda block: product(block.features, block.weights), blocks)
+
+    def spread(block: Blocks) -> jax.Array:
+        graded = (block.features != 0) & (block.features != 1)
+        return product(jnp.stack([(block.features - centre[:, None]) ** 2, graded]), block.weights)
+
+    variance, graded = over_blocks(spread, blocks)
+    # A rare indicator, standardised, would be the largest input and the first to be overfitted.
+    varies = variance > (1e-6 * centre) ** 2
+    factor = jnp.where(graded > 0, jnp.where(varies, jax.lax.rsqrt(variance), 0.0), 2.0)
+    unscaled = np.isin(np.arange(columns), policy.unscaled)
+    standard = FeatureScaling(jnp.where(unscaled, 0.0, centre), jnp.where(unscaled, 1.0, factor))
+    if policy.scaling == "standardise":
+        return standard
+
+    def gram(block: Blocks) -> jax.Array:
+        features = standard.apply(block.features)
+        return product(features * block.weights[None, :], features.T)
+
+    root = jnp.linalg.cholesky(over_blocks(gram, blocks) + WHITENING_RIDGE * jnp.eye(columns))
+    return FeatureScaling(centre, jax.scipy.linalg.solve_triangular(root, jnp.diag(factor), lower=True))
+
+
+def scale_scores(problem: Problem, count: int, devices: int) -> Scaled:
+    """Lay a completed problem out in ``count`` blocks and rescale its scores, but not its features."""
+    assert problem.weights is not None and problem.contrast is not None and problem.leeway is not None
+    weights = _arrange(problem.weights[:, None], count, devices)[:, 0]
+    weights = weights / weights.sum(axis=1).sum()
+    scores = _arrange(jnp.concatenate([problem.gain[None], problem.lifts]).T, count, devices)
+    sizes = (jnp.abs(scores) * weights[:, None, :]).sum(axis=2).sum(axis=0)
+    units = jnp.where(sizes > 0, sizes, 1.0)
+    limit_unit = (jnp.abs(problem.contrast) * sizes[None, 1:]).sum(axis=1)
+    limit_unit = jnp.where(limit_unit > 0, limit_unit, 1.0)
+    columns = problem.features.shape[1]
+    return Scaled(
+        Blocks(
+            _arrange(problem.features, count, devices),
+            scores / units[None, :, None] * weights[:, None, :],
+            weights,
+        ),
+        problem.contrast * sizes[None, 1:] / limit_unit[:, None],
+        problem.leeway * units[0] / limit_unit,
+        units,
+        limit_unit,
+        FeatureScaling(jnp.zeros(columns), jnp.ones(columns)),
+    )
+
+
+def scale(problem: Problem, policy: PolicyClass, schedule: Schedule, at_least: int = 1) -> Scaled:
+    """Rescale a completed problem as the policy class wants it, in ``at_least`` blocks."""
+    count = _block_count(problem.gain.shape[0], schedule.batch_size, at_least)
+    scaled = scale_scores(problem, count, jax.local_device_count() if schedule.shard else 1)
+    if policy.scaling == "none":
+        return scaled
+    scaling = _feature_scaling(scaled.blocks, policy)
+    features = jax.lax.map(scaling.apply, scaled.blocks.features)
+    return scaled._replace(blocks=scaled.blocks._replace(features=features), scaling=scaling)

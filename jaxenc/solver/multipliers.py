@@ -1,0 +1,89 @@
+"""The dual player: multiplicative weights on the constraints.
+
+The multipliers are λ = B·e^θ/(1 + Σe^θ). A rule maps the scaled violations ηz of the hard policy, each
+within ±½, to the change in θ.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+MultiplierRule = Callable[[jax.Array], jax.Array]
+
+BOUND = 200.0
+"""B, the most that the multipliers can sum to once the gain and the constraints have unit size."""
+START = 0.2
+MEMORY = 0.5
+SHRINK, GROW = 0.8, 1.05
+
+
+def second_order(violation: jax.Array) -> jax.Array:
+    """ηz − η²z² (Cesa-Bianchi, Mansour and Stoltz 2007; Steinhardt and Liang 2014)."""
+    return violation - violation**2
+
+
+def exponentiated_gradient(violation: jax.Array) -> jax.Array:
+    """ηz, the first-order rule of Agarwal et al. (2018)."""
+    return violation
+
+
+RULES: dict[str, MultiplierRule] = {
+    "second-order": second_order,
+    "exponentiated-gradient": exponentiated_gradient,
+}
+
+
+class DualState(NamedTuple):
+    """What the dual player carries from round to round."""
+
+    log_weights: jax.Array  # [k] θ
+    energy: jax.Array  # [k] discounted sum of squared violations
+    size: jax.Array  # [k] the step's numerator, signed like the latest violation
+
+
+def start(limits: jax.Array) -> DualState:
+    """Small multipliers, and none for a scaled limit so high that no policy can break it."""
+    return DualState(
+        jnp.where(limits >= 1, -80.0, np.log(START / BOUND)),
+        jnp.zeros_like(limits),
+        jnp.full_like(limits, 0.5),
+    )
+
+
+def multipliers(state: DualState) -> jax.Array:
+    """λ."""
+    weights = jnp.exp(state.log_weights)
+    return BOUND * weights / (1 + weights.sum())
+
+
+def step(state: DualState, violation: jax.Array, rule: MultiplierRule, leeway: jax.Array) -> DualState:
+    """Raise the multipliers of broken limits and lower the others.
+
+    The usual step is η = ½/√Σz². It creeps up on a tight limit from one side, and leaves the final LP no
+    feasible iterate. Here old violations fade from the sum, and the ½ shrinks only when the violation
+    changes sign. The iterates then land on both sides of a binding limit, ever closer.
+    """
+    energy = MEMORY * state.energy + violation**2
+    crossed = state.size * violation < 0
+    size = jnp.minimum(jnp.abs(state.size) * jnp.where(crossed, SHRINK, GROW), 0.5)
+    log_weights = state.log_weights + rule(size * violation * jax.lax.rsqrt(energy + 1e-12))
+    # A soft limit is never worth more than the price of its leeway.
+    spent = (multipliers(state._replace(log_weights=log_weights)) * leeway).sum()
+    log_weights -= jnp.where(leeway > 0, jnp.log(jnp.maximum(spent, 1.0)), 0.0)
+    return DualState(jnp.minimum(log_weights, 3.0), energy, jnp.copysign(size, violation))
+
+
+def grid(points: int, constraints: int) -> np.ndarray:
+    """Fixed multipliers for the paper's grid search, [points, k].
+
+    A full grid grows exponentially with k, so the points follow the R_k low-discrepancy sequence, on a
+    scale that is dense near zero.
+    """
+    root = 2.0
+    for _ in range(50):
+        root = (1 + root) ** (1 / (constraints + 1))
+    unit = (np.arange(points)[:, None] * root ** -np.arange(1.0, constraints + 1)[None, :]) % 1
+    return 0.02 * np.expm1(5 * unit)

@@ -1,0 +1,158 @@
+"""The primal–dual loop: a policy descends the surrogate while multipliers chase its violations."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from jaxenc.solver import multipliers as dual
+from jaxenc.solver.blocks import Blocks, Scaled, block_at, over_blocks, totals
+from jaxenc.solver.model import PolicyClass, Variables
+from jaxenc.solver.settings import Schedule
+
+
+class Regularisation(NamedTuple):
+    """How far a network's flexible parameters are trusted. Both numbers are traced."""
+
+    weight_decay: jax.Array
+    rounds: jax.Array  # they stop learning after this many rounds; after none, they are zero
+
+
+class Pool(NamedTuple):
+    """The deterministic rules that a search visited, in scaled units. Every array has one entry for each."""
+
+    variables: Variables
+    values: jax.Array  # [rules]
+    merits: jax.Array  # [rules] what the mixture maximises: the values, or a less noisy estimate of them
+    loads: jax.Array  # [rules, k] the constraints
+    multipliers: jax.Array  # [rules, k] those that each was trained against
+
+
+class Learner(NamedTuple):
+    """What the primal player carries from step to step."""
+
+    variables: Variables
+    optimizer_state: optax.OptState
+    steps: jax.Array
+    key: jax.Array
+
+
+class Primal(NamedTuple):
+    """The primal player: a policy class, its training settings and the rows that it trains on."""
+
+    policy: PolicyClass
+    schedule: Schedule
+    blocks: Blocks
+    regularisation: Regularisation
+
+    def _where_flexible(self, flag: jax.Array, chosen: list, otherwise: list) -> list[jax.Array]:
+        flexible = self.policy.flexible(self.blocks.features.shape[1])
+        return [
+            jnp.where(flag, new, old) if marked else old
+            for marked, new, old in zip(flexible, chosen, otherwise, strict=True)
+        ]
+
+    def start(self, key: jax.Array) -> Learner:
+        """A fresh model and optimiser."""
+        init_key, key = jax.random.split(key)
+        params, state = self.policy.init(init_key, self.blocks.features.shape[1])
+        params = self._where_flexible(self.regularisation.rounds == 0, [0.0] * len(params), params)
+        return Learner(Variables(params, state), self.schedule.optimizer.init(params), jnp.array(0), key)
+
+    def step(self, learner: Learner, lagrangian: jax.Array) -> Learner:
+        """One optimiser step on the next block."""
+        block = block_at(self.blocks, learner.steps)
+        score = (lagrangian[:, None] * block.scores).sum(axis=0)
+        # Dividing by the scores' size keeps the curvature near ¼ whatever the multipliers are.
+        size = jnp.abs(score).sum() + jnp.finfo(score.dtype).tiny
+        key = jax.random.fold_in(learner.key, learner.steps)
+        params, state = learner.variables
+        flexible = self.policy.flexible(block.features.shape[0])
+
+        def loss(params: list[jax.Array]) -> tuple[jax.Array, list[jax.Array]]:
+            logits, new_state = self.policy.logits(Variables(params, state), block.features.T, key)
+            penalty = sum((leaf**2).sum() for leaf, marked in zip(params, flexible, strict=True) if marked)
+            fit = self.schedule.surrogate(logits, score).sum() / size
+            return fit + 0.5 * self.regularisation.weight_decay * penalty, new_state
+
+        (value, state), gradient = jax.value_and_grad(loss, has_aux=True)(params)
+        updates, optimizer_state = optax.with_extra_args_support(self.schedule.optimizer).update(
+            gradient,
+            learner.optimizer_state,
+            params,
+            value=value,
+            grad=gradient,
+            value_fn=lambda params: loss(params)[0],
+        )
+        # Shrinking the steps to nothing averages away the noise of minibatches, for any optimiser.
+        pace = 1 - learner.steps / (self.schedule.rounds * self.schedule.steps)
+        moved = [
+            leaf + (pace * update).astype(leaf.dtype) for leaf, update in zip(params, updates, strict=True)
+        ]
+        stopped = learner.steps >= self.regularisation.rounds * self.schedule.steps
+        variables = Variables(self._where_flexible(stopped, params, moved), state)
+        return Learner(variables, optimizer_state, learner.steps + 1, learner.key)
+
+    def train(self, learner: Learner, lagrangian: jax.Array, steps: int) -> Learner:
+        """Several steps against fixed multipliers."""
+        return jax.lax.fori_loop(0, steps, lambda _, learner: self.step(learner, lagrangian), learner)
+
+    def measure(self, variables: Variables) -> jax.Array:
+        """The [1 + m] totals of the hard policy over every row. The surrogate's would misjudge the limits."""
+        with jax.default_matmul_precision("highest"):
+            return over_blocks(
+                lambda block: totals(block.scores, self.policy.logits(variables, block.features.T)[0] > 0),
+                self.blocks,
+            )
+
+
+class _Game(NamedTuple):
+    learner: Learner
+    dual_state: dual.DualState
+    latest: Pool  # of one rule
+    settled: jax.Array  # rounds in a row that met the tolerance
+
+
+def play(primal: Primal, scaled: Scaled, limits: jax.Array, key: jax.Array) -> Pool:
+    """Alternate the two players for the scheduled rounds, and return every iterate."""
+    schedule, rule = primal.schedule, primal.schedule.multipliers
+    if rule is None:
+        return _search_grid(primal, scaled, key)
+
+    def one_round(game: _Game) -> _Game:
+        multipliers = dual.multipliers(game.dual_state)
+        learner = primal.train(game.learner, scaled.lagrangian(multipliers), schedule.steps)
+        measured = primal.measure(learner.variables)
+        latest = Pool(learner.variables, measured[0], measured[0], scaled.loads(measured), multipliers)
+        violation = latest.loads - limits
+        unsettled = jnp.abs(latest.values - game.latest.values) + (multipliers * jnp.abs(violation)).sum()
+        close = unsettled + violation.max(initial=0) <= (schedule.tolerance or 0)
+        dual_state = dual.step(game.dual_state, violation, rule, scaled.leeway)
+        return _Game(learner, dual_state, latest, jnp.where(close, game.settled + 1, 0))
+
+    def body(game: _Game, _: None) -> tuple[_Game, Pool]:
+        if schedule.tolerance is None:
+            game = one_round(game)
+        else:
+            done = (game.settled >= 3) & (game.latest.loads <= limits).all()
+            game = jax.lax.cond(done, lambda game: game, one_round, game)
+        return game, game.latest
+
+    learner = primal.start(key)
+    blank = Pool(learner.variables, *[jnp.zeros(())] * 2, *[jnp.zeros_like(limits)] * 2)
+    return jax.lax.scan(
+        body, _Game(learner, dual.start(limits), blank, jnp.array(0)), length=schedule.rounds
+    )[1]
+
+
+def _search_grid(primal: Primal, scaled: Scaled, key: jax.Array) -> Pool:
+    """The solver of the paper's appendix: train one policy for each multiplier on a grid, side by side."""
+
+    def respond(multipliers: jax.Array) -> Pool:
+        steps = primal.schedule.rounds * primal.schedule.steps
+        variables = primal.train(primal.start(key), scaled.lagrangian(multipliers), steps).variables
+        measured = primal.measure(variables)
+        return Pool(variables, measured[0], measured[0], scaled.loads(measured), multipliers)
+
+    return jax.vmap(respond)(jnp.asarray(dual.grid(primal.schedule.rounds, scaled.contrast.shape[0]), float))

@@ -1,0 +1,90 @@
+"""Choosing a network's weight decay and stopping round on held-out scores, as one batched search."""
+
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxenc.solver.blocks import Blocks, scale
+from jaxenc.solver.model import PolicyClass, Variables
+from jaxenc.solver.primal_dual import Learner, Primal, Regularisation, play
+from jaxenc.solver.problem import Problem
+from jaxenc.solver.settings import Schedule
+from jaxenc.solver.surrogates import logistic
+import os
+
+DECAYS = eval(os.environ.get("DECAYS", "(0.5, 0.25, 0.1)"))
+"""In units of √(d/n), the size of a chance correlation between the scores and a hidden unit."""
+CHECKPOINTS = 4
+FOLDS = 3
+MOST_BLOCKS = 64
+"""Held-out blocks beyond these add time and no precision that matters."""
+MARGIN = float(os.environ.get("MARGIN", 1))
+
+
+def regularise(problem: Problem, policy: PolicyClass, schedule: Schedule, key: jax.Array) -> Regularisation:
+    """The weight decay and the stopping round with the least held-out loss.
+
+    A short pilot finds the multipliers, so that candidates are judged on the score that they will really
+    be trained on. The logistic loss judges them because it is far less noisy than the value of a hard
+    policy. A network with a linear path must beat that path alone by a standard error, or it is switched off.
+    """
+    rounds = jnp.array(schedule.rounds)
+    if schedule.weight_decay is not None:
+        return Regularisation(jnp.array(float(schedule.weight_decay)), rounds)
+
+    scaled = scale(problem, policy, schedule, at_least=FOLDS)
+    blocks = scaled.blocks
+    weight = jnp.abs(blocks.scores[:, 0])
+    effective_rows = weight.sum() ** 2 / ((weight**2).sum() + 1e-30) + 1
+    decays = jnp.array(DECAYS) * jnp.sqrt(blocks.features.shape[1] / effective_rows)
+    candidates = Regularisation(
+        jnp.concatenate([decays[:1] * 2, decays]),
+        jnp.array([0 if policy.has_linear_path else schedule.rounds] + [schedule.rounds] * len(DECAYS)),
+    )
+    cautious = Regularisation(candidates.weight_decay[0], candidates.rounds[0])
+    short = replace(schedule, rounds=max(schedule.rounds // 2, 1), steps=max(schedule.steps // 2, 1))
+    pilot = play(Primal(policy, short, blocks, cautious), scaled, scaled.scale_limits(problem.limits), key)
+    lagrangian = scaled.lagrangian(pilot.multipliers[short.rounds // 2 :].mean(axis=0))
+
+    count = blocks.weights.shape[0]
+    held = min(count // FOLDS, MOST_BLOCKS)
+    # With plenty of rows, one split is as good as three.
+    folds = FOLDS if problem.gain.shape[0] < 10_000 else 1
+    segment = -(-schedule.rounds // CHECKPOINTS)
+
+    def held_out_losses(fold: jax.Array) -> jax.Array:
+        """[candidates, checkpoints, held-out rows]"""
+        order = (np.arange(count) + fold * held) % count
+        test, train = (
+            jax.tree.map(lambda a, rows=rows: a[rows], blocks) for rows in (order[:held], order[held:])
+        )
+
+        def losses(variables: Variables, block: Blocks) -> jax.Array:
+            score = (lagrangian[:, None] * block.scores).sum(axis=0)
+            return logistic(policy.logits(variables, block.features.T)[0], score)
+
+        def run(candidate: Regularisation) -> jax.Array:
+            primal = Primal(policy, schedule, train, candidate)
+
+            def advance(learner: Learner, _: None) -> tuple[Learner, jax.Array]:
+                learner = primal.train(learner, lagrangian, segment * schedule.steps)
+                return learner, jax.lax.map(lambda block: losses(learner.variables, block), test).ravel()
+
+            return jax.lax.scan(advance, primal.start(key), length=CHECKPOINTS)[1]
+
+        return jax.vmap(run)(candidates)
+
+    losses = jnp.concatenate(jax.lax.map(held_out_losses, jnp.arange(folds)), axis=-1)
+    extra = losses - losses[:1, -1:]
+    total = extra.sum(axis=-1)
+    if not policy.has_linear_path:
+        # Its parameters must go on learning to follow the multipliers, so only the decay is chosen.
+        return Regularisation(candidates.weight_decay[jnp.argmin(total[:, -1])], rounds)
+    candidate, checkpoint = jnp.unravel_index(jnp.argmin(total), total.shape)
+    error = extra[candidate, checkpoint].std() * np.sqrt(extra.shape[-1])
+    earned = (candidate > 0) & (total[candidate, checkpoint] < -MARGIN * error)
+    return Regularisation(
+        candidates.weight_decay[candidate], jnp.where(earned, (checkpoint + 1) * segment, 0)
+    )
