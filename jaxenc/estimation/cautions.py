@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from jaxenc.data.options import listed
 from jaxenc.data.study import Study
 from jaxenc.estimation.learners import Custom, Learner
 from jaxenc.estimation.overlap import Unseen
@@ -29,46 +30,38 @@ def about_overlap(study: Study, unseen: Unseen, clipped: int, bounds: tuple[floa
     return messages
 
 
-def _listed(labels: Sequence[str]) -> str:
-    more = f" and {len(labels) - 6} more" if len(labels) > 6 else ""
-    return f"group{'s' if len(labels) > 1 else ''} {', '.join(map(repr, labels[:6]))}{more}"
-
-
 def about_sizes(study: Study) -> list[str]:
     """Point out too few clusters or rows, in the study or in a group, for intervals to be trusted."""
     messages, word = [], "rows" if study.cluster is None else "clusters"
     counted, effective = arm_units(study)
     if counted.min() < FEWEST_UNITS:
         return [
-            f"No intervals are given: one arm has only {counted.min()} of the {word}, and an interval needs at "
-            f"least {FEWEST_UNITS} in each."
+            f"There are too few {word} for an interval, so none is given: one arm has {counted.min()}, and "
+            f"each needs at least {FEWEST_UNITS}."
         ]
-    if effective[:2].min() < FEW_IN_AN_ARM and (study.cluster is None or effective[2] >= FEW_CLUSTERS):
-        messages.append(
-            f"One arm is worth only {effective[:2].min():.0f} equally weighted {word}. Intervals use Student's "
-            "t, but may still be too narrow."
-        )
     if study.cluster is not None and effective[2] < FEW_CLUSTERS:
         messages.append(
-            f"{study.roles.cluster!r} has only {counted[2]} clusters, worth {effective[2]:.0f} of equal size. "
-            f"Intervals use Student's t, but with fewer than {FEW_CLUSTERS} clusters may still be too narrow. "
+            f"There are too few clusters in {study.roles.cluster!r}: {counted[2]}, worth {effective[2]:.0f} "
+            f"of equal size. Intervals use Student's t, but below {FEW_CLUSTERS} may still be too narrow. "
             "Cluster at the level at which encouragement was assigned, and no higher."
+        )
+    elif effective[:2].min() < FEW_IN_AN_ARM:
+        messages.append(
+            f"One arm is worth only {effective[:2].min():.0f} equally weighted {word}. Intervals use "
+            "Student's t, but may still be too narrow."
         )
     sizes = {label: arm_units(study, study.group == code) for code, label in enumerate(study.group_labels)}
     tiny = [label for label, (count, _) in sizes.items() if count.min() < FEWEST_UNITS]
-    small = [
-        label for label, (_, worth) in sizes.items() if worth.min() < FEW_IN_AN_ARM and label not in tiny
-    ]
-    if tiny:
-        messages.append(
-            f"No interval is given for the {_listed(tiny)}: too small, with fewer than {FEWEST_UNITS} {word} in "
-            f"an arm. Merge small groups of {study.roles.group!r}."
-        )
-    if small:
-        messages.append(
-            f"Intervals are unreliable for the {_listed(small)}: too small, with the worth of fewer than "
-            f"{FEW_IN_AN_ARM} {word} in an arm. Consider merging small groups of {study.roles.group!r}."
-        )
+    small = [label for label, (_, worth) in sizes.items() if worth.min() < FEW_IN_AN_ARM]
+    for labels, fewest, consequence in (
+        (tiny, FEWEST_UNITS, "no interval is given"),
+        ([label for label in small if label not in tiny], FEW_IN_AN_ARM, "its interval is unreliable"),
+    ):
+        if labels:
+            messages.append(
+                f"A group of {study.roles.group!r} is too small, so {consequence}: {listed(labels)}. It has "
+                f"the worth of fewer than {fewest} {word} in an arm. Merge small groups."
+            )
     return messages
 
 
@@ -76,6 +69,6 @@ def about_learners(study: Study, learners: Sequence[Learner]) -> list[str]:
     """Name the user's estimators that cannot take the survey weights."""
     custom = [learner for learner in learners if isinstance(learner, Custom) and np.ptp(study.weights)]
     return [
-        f"{name} takes no sample_weight, so it was fitted without the weights. The estimates still use them."
+        f"{name} takes no sample_weight, so it was fitted unweighted. The estimates still use the weights."
         for name in sorted({learner.name for learner in custom if learner.weight_argument is None})
     ]

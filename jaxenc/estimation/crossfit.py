@@ -13,13 +13,14 @@ from jaxenc.errors import DataError
 from jaxenc.estimation import cautions, overlap
 from jaxenc.estimation.folds import QUARTERS, deal, seed_keys, shuffle
 from jaxenc.estimation.glm import clip_bounds, training_rows
-from jaxenc.estimation.learners import Custom, Learner, Task, fit
+from jaxenc.estimation.learners import Custom, Learner, Ridge, Task, fit
 from jaxenc.estimation.moments import Sample
 from jaxenc.estimation.nuisance import as_nuisance, check_choice, checked_predictions
 from jaxenc.estimation.performance import study_scores
 from jaxenc.estimation.propensity import Assignment, assignment
 from jaxenc.estimation.scores import Estimator, Predictions, Scores
 from jaxenc.estimation.selection import SPLITS, Contest
+from jaxenc.estimation.strata import covariates
 from jaxenc.progress import track
 
 ALL_QUARTERS = tuple(range(QUARTERS))
@@ -62,11 +63,23 @@ class CrossFit:
         fold, quarter = deal(units, self.folds)
         return fold[place], quarter[place], place % SPLITS
 
+    @cached_property
+    def _covariates(self) -> np.ndarray:
+        return covariates(self.study)
+
     def _model(
-        self, name: str, choice: Any, target: np.ndarray, known: np.ndarray, matrix: Any = None
+        self,
+        name: str,
+        choice: Any,
+        target: np.ndarray,
+        known: np.ndarray,
+        matrix: np.ndarray | None = None,
+        weights: np.ndarray | float = 1.0,
     ) -> Model:
-        matrix = self.study.covariate_matrix if matrix is None else matrix
-        task = Task(name, matrix, target, known & (self.study.weights > 0), self.sample, self.seed)
+        """A task on the ``known`` rows, and the learner chosen for it."""
+        sample = self.sample._replace(weights=self.sample.weights * weights)
+        matrix = self._covariates if matrix is None else matrix
+        task = Task(name, matrix, target, known & (sample.weights > 0), sample, self.seed)
         if not task.known.any():
             raise DataError(
                 f"No row is left to estimate the {name} from. Check that the study has such rows."
@@ -102,12 +115,13 @@ class CrossFit:
     def _held_out(self, model: Model, train: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """A model's predictions for ``rows`` when it is trained on the mask ``train``."""
         task, learner = model
-        usable = train & (self.study.weights > 0) & np.isfinite(task.target)
+        usable = train & (task.sample.weights > 0) & np.isfinite(task.target)
         if not usable.any():
             raise DataError(
                 f"Too few rows or clusters are left to estimate the {task.name} once the study is split. "
                 "Bring more of them, or use a method that does not split the rows."
             )
+        learner = learner if (usable & task.known).any() else Ridge()
         return task.predict(fit(learner, task, np.flatnonzero(training_rows(usable, task.known))), rows)
 
     def _cross_fit(self, quarters: Sequence[int], without: int | None) -> tuple[np.ndarray, Predictions]:
@@ -190,6 +204,23 @@ class CrossFit:
             predicted[held_out] = self._held_out(model, outside, np.flatnonzero(held_out))
         return np.clip(predicted, 0.0, 1.0) if binary else predicted
 
+    def predict_from(
+        self,
+        target: np.ndarray,
+        train: np.ndarray,
+        *,
+        weights: np.ndarray | float = 1.0,
+        matrix: np.ndarray | None = None,
+    ) -> np.ndarray:
+        """Every row's prediction from one model, chosen and trained on the mask ``train`` alone.
+
+        ``weights`` multiply the study's own.
+        """
+        model = self._model(
+            "target", self.nuisance.outcome, np.asarray(target, float), train, matrix, weights
+        )
+        return self._held_out(model, train, np.arange(self.study.rows))
+
     @property
     def unseen(self) -> overlap.Unseen:
         """For each arm and row, whether the study shows too few like rows in that arm."""
@@ -239,10 +270,11 @@ class CrossFit:
     def assumptions(self) -> tuple[str, ...]:
         """What every estimate from these scores takes for granted."""
         study = self.study
-        given = "by the given propensity" if study.propensity is not None else "given the covariates"
+        given = "its stated propensity" if study.propensity is not None else "the covariates"
+        given += " and the strata" if study.strata is not None else ""
         unit = "Rows" if study.cluster is None else f"Clusters of {study.roles.cluster!r}"
         sentences = [
-            f"Encouragement was as good as random, {given}{' and strata' if study.strata is not None else ''}.",
+            f"Encouragement was as good as random, given {given}.",
             "One person's encouragement does not change another's take-up or outcome.",
             f"{unit} are independent, and the people to be served resemble those in the study.",
         ]
@@ -250,7 +282,7 @@ class CrossFit:
             sentences.append("The rows that were dropped do not differ between the arms.")
         if self.nuisance.outcome_model == "through-takeup":
             sentences.append(
-                "Encouragement acts only through the treatment, and taking the treatment is as good as random "
-                "given the covariates. The doubly robust estimate needs this only if the propensity is wrong."
+                "Encouragement acts only through the treatment, which is as good as random given the "
+                "covariates. The doubly robust estimate needs this only if the propensity is wrong."
             )
         return tuple(sentences)

@@ -25,10 +25,10 @@ from jaxenc.estimation.selection import standardised_mean
 NAMED_POLICIES = ("everyone", "nobody", "observed", "column:NAME")
 # In standard errors. Far above the usual 2, since nearly every policy that is tested is innocent.
 FOLLOWS_THE_DRAW = 5.0
-ESTIMATOR_CAUTIONS = {
-    "direct": "The direct estimator's intervals treat the fitted models as exact. They hide the models' error, "
-    "so they are too narrow. The doubly robust estimator's intervals include it.",
-}
+DIRECT_CAUTION = (
+    "The direct estimator's intervals treat the fitted models as exact. They hide the models' error, so "
+    "they are too narrow. The doubly robust estimator's intervals include it."
+)
 
 
 def resolve(study: Study, policy: Any) -> np.ndarray:
@@ -57,12 +57,12 @@ def require_overlap(crossfit: CrossFit, needed: np.ndarray | float = 1.0) -> Non
     study = crossfit.study
     if (who := crossfit.unseen.excess(study, needed)) is not None:
         raise DataError(
-            f"There is no overlap in {study.roles.encouragement!r} for {who}: people like them were always, or "
-            f"never, encouraged, or nearly so ({crossfit.without_overlap.sum():,} of {study.rows:,} rows lack "
-            "an arm). The data cannot show what the other choice would do for them, and an estimate from "
-            "clipped propensities would only look precise. Use `jaxenc scorecard` or je.bounds, which give "
-            "bounds under stated assumptions, or keep only the rows that could have had either arm. If a "
-            "covariate was measured after the encouragement, leave it out."
+            f"There is no overlap in {study.roles.encouragement!r} for {who}: people like them were always, "
+            f"or never, encouraged, or nearly so ({crossfit.without_overlap.sum():,} of {study.rows:,} rows "
+            "lack an arm). The data cannot show what the other choice would do for them, and an estimate "
+            "from clipped propensities would only look precise. Use `jaxenc scorecard` or je.bounds, which "
+            "give bounds under stated assumptions, or keep only the rows that could have had either arm. "
+            "If a covariate was measured after the encouragement, leave it out."
         )
 
 
@@ -94,8 +94,8 @@ def _policy_cautions(crossfit: CrossFit, policy: Any, probability: np.ndarray) -
     )
     if follows or any(np.array_equal(probability, column) for column in (study.treated, study.outcome)):
         return [
-            "The policy tracks the study's own encouragement more closely than the covariates can explain, so "
-            "its figures may be biased. A policy may use only what was known before the encouragement; add "
+            "The policy tracks the study's encouragement more closely than the covariates can explain, so "
+            "its figures may be biased. It may use only what was known before the encouragement; add "
             "whatever it uses to the covariates."
         ]
     return []
@@ -150,8 +150,8 @@ def _result(
     crossfit: CrossFit, figures: Performance, findings: list[str], cautions: list[str], **settings: Any
 ) -> Evaluation:
     study = crossfit.study
-    if settings["estimator"] in ESTIMATOR_CAUTIONS:
-        cautions = [*cautions, ESTIMATOR_CAUTIONS[settings["estimator"]]]
+    if settings["estimator"] == "direct":
+        cautions = [*cautions, DIRECT_CAUTION]
     return Evaluation.of(
         figures,
         outcome=study.roles.outcome,
@@ -159,7 +159,7 @@ def _result(
         rows_dropped=study.rows_dropped,
         overlap=crossfit.overlap(),
         findings=tuple(findings),
-        warnings=tuple(dict.fromkeys([*cautions, *study.warnings, *crossfit.warnings])),
+        warnings=tuple(dict.fromkeys([*study.warnings, *cautions, *crossfit.warnings])),
         assumptions=crossfit.assumptions(),
         settings={**settings, **crossfit.settings(), "study": study.settings()},
     )

@@ -53,9 +53,10 @@ def _sigmoid(linear: Array) -> Array:
     return 0.5 + 0.5 * namespace(linear).tanh(0.5 * linear)
 
 
-def is_indicator(columns: Array) -> Array:
-    """Which of the [d, n] columns hold only 0 and 1."""
-    return ((columns == 0) | (columns == 1)).all(axis=1)
+def indicator_steps(columns: Array) -> Array:
+    """The distance between the values of each of the [d, n] columns that takes two, and 0 for the others."""
+    low, high = columns.min(axis=1, keepdims=True), columns.max(axis=1, keepdims=True)
+    return (high - low)[:, 0] * ((columns == low) | (columns == high)).all(axis=1)
 
 
 def _ridge(gram: Array, moment: Array, total: Array, rows: Array, logistic: Array) -> Array:
@@ -87,13 +88,11 @@ def _iterate(step: Callable[[_Newton], _Newton], state: _Newton) -> _Newton:
     return state
 
 
-def fit_glm(
-    columns: Array, target: Array, weights: Array, indicator: Array, design_effect: float = 1.0
-) -> GLM:
+def fit_glm(columns: Array, target: Array, weights: Array, steps: Array, design_effect: float = 1.0) -> GLM:
     """Fit ``target`` on [d, n] ``columns``: logistic if it takes two values, and otherwise linear.
 
-    A row with weight zero is absent. Neither the target's units nor a column's affect the fit. An
-    ``indicator`` column is not standardised, which would let a rare level escape the penalty.
+    A row with weight zero is absent. Neither the target's units nor a column's affect the fit. An indicator
+    is scaled by its entry in ``steps``, since standardising would let a rare level escape the penalty.
     ``design_effect`` is how many rows carry the information of one independent row.
     """
     xp = namespace(columns, target, weights)
@@ -105,7 +104,7 @@ def fit_glm(
     share = weights / weights.sum()
     rows = 1 / (share @ share) / design_effect
     variance = product(columns * columns, share) - product(columns, share) ** 2
-    scale = xp.where(indicator, 0.5, xp.sqrt(xp.where(variance > 1e-5, variance, 1.0)))
+    scale = xp.where(steps > 0, steps / 2, xp.sqrt(xp.where(variance > 1e-5, variance, 1.0)))
     total = rows * (share @ (unit - share @ unit) ** 2)
 
     def step(state: _Newton) -> _Newton:
@@ -162,17 +161,16 @@ def cross_fit_glm(
     """
     targets = jnp.stack([treated, outcome, encouraged]).astype(float)
     weights, fold, columns = jnp.asarray(weights, float), jnp.asarray(fold), jnp.asarray(covariates, float).T
-    indicator = is_indicator(columns)
     spread = columns.std(axis=1, keepdims=True)
-    standard = (columns - columns.mean(axis=1, keepdims=True)) / jnp.where(spread > 0, spread, 1.0)
-    columns = jnp.where(indicator[:, None], columns, standard)
+    columns = (columns - columns.mean(axis=1, keepdims=True)) / jnp.where(spread > 0, spread, 1.0)
+    steps = indicator_steps(columns)
     # Models 0 and 1 are take-up by arm, 2 and 3 the outcome by arm, and 4 the propensity.
     models = 5 if propensity is None else 4
 
     def fill(job: Array, predicted: Array) -> Array:
         model, held_out = job // folds, fold == job % folds
         train = training_rows(~held_out & (weights > 0), (targets[2] == model % 2) | (model == 4))
-        fitted = fit_glm(columns, targets[model // 2], weights * train, indicator)
+        fitted = fit_glm(columns, targets[model // 2], weights * train, steps)
         return predicted.at[model].set(jnp.where(held_out, fitted.predict(columns), predicted[model]))
 
     predicted = jax.lax.fori_loop(0, models * folds, fill, jnp.zeros((models, len(fold))))

@@ -8,7 +8,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from jaxenc.errors import DataError
-from jaxenc.estimation.glm import GLM, fit_glm, is_indicator
+from jaxenc.estimation.glm import GLM, fit_glm, indicator_steps
 from jaxenc.estimation.moments import Sample
 
 Predictor = Callable[[np.ndarray], np.ndarray]
@@ -97,10 +97,9 @@ def fit(learner: Learner, task: Task, rows: np.ndarray) -> Predictor:
 def _fit_glm(task: Task, rows: np.ndarray) -> tuple[GLM, np.ndarray]:
     rows = thin(rows, task.most_rows, task.seed)
     columns = task.matrix[rows].T
-    indicator, weights = is_indicator(columns), task.sample.weights[rows]
-    return fit_glm(
-        columns.astype(float), task.target[rows], weights, indicator, task.design_effect(rows)
-    ), indicator
+    steps, weights = indicator_steps(columns), task.sample.weights[rows]
+    model = fit_glm(columns.astype(float), task.target[rows], weights, steps, task.design_effect(rows))
+    return model, steps > 0
 
 
 @dataclass(frozen=True)
@@ -196,7 +195,7 @@ class Boosted:
 
 @dataclass(frozen=True)
 class Custom:
-    """The user's scikit-learn estimator, cloned for each fit. A regressor sees the target in its own units."""
+    """The user's scikit-learn estimator, cloned for each fit. It sees the target in its own units."""
 
     estimator: Any
 

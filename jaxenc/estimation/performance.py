@@ -196,8 +196,8 @@ def _dense(codes: np.ndarray) -> np.ndarray:
     return pd.factorize(codes)[0]
 
 
-def _degrees_of_freedom(study: Study, rows: Any) -> float:
-    """Welch's degrees of freedom for a contrast of the arms among ``rows``; NaN if too few for an interval."""
+def degrees_of_freedom(study: Study, rows: Any = slice(None)) -> float:
+    """Welch's degrees of freedom for a contrast of the arms among ``rows``; NaN if they are too few."""
     counted, effective = arm_units(study, rows)
     if counted.min() < FEWEST_UNITS:
         return math.nan
@@ -206,7 +206,7 @@ def _degrees_of_freedom(study: Study, rows: Any) -> float:
 
 
 def _means(study: Study, figures: np.ndarray, rows: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
-    """The means of [5, n] figures over ``rows``, each unit's part in their errors, and the units' clusters."""
+    """The means of [5, n] figures over ``rows``, each unit's part in their errors, and the clusters met."""
     figures, weights = figures[:, rows], study.weights[rows]
     codes, clusters = (None, None) if study.cluster is None else pd.factorize(study.cluster[rows])
     sample, never = Sample(weights, codes), np.zeros(len(weights))
@@ -233,7 +233,7 @@ def _summarise(study: Study, figures: np.ndarray) -> Performance:
     members = [np.flatnonzero(study.group == code) for code in range(len(labels))]
     parts = [_means(study, figures, rows) for rows in members]
     variances = [(errors**2).sum(axis=1) for _, errors, _ in parts]
-    freedoms = [_degrees_of_freedom(study, rows) for rows in members]
+    freedoms = [degrees_of_freedom(study, rows) for rows in members]
     groups = {label: _figures(parts[i][0], variances[i], freedoms[i]) for i, label in enumerate(labels)}
     gaps = {}
     for i, (mean, errors, clusters) in enumerate(parts):
@@ -247,7 +247,7 @@ def _summarise(study: Study, figures: np.ndarray) -> Performance:
             variance, freedom = variances[i] + variances[j] - 2 * shared, np.minimum(freedoms[i], freedoms[j])
             gaps[labels[i], labels[j]] = _figures(mean - other_mean, variance, freedom)
     mean, errors, _ = _means(study, figures, slice(None))
-    freedom = _degrees_of_freedom(study, slice(None))
+    freedom = degrees_of_freedom(study)
     return _figures(mean, (errors**2).sum(axis=1), freedom, groups=groups, gaps=gaps)
 
 

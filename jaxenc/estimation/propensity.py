@@ -12,7 +12,7 @@ from jaxenc.estimation.learners import Learner, Task
 from jaxenc.estimation.moments import Sample
 from jaxenc.estimation.overlap import Unseen, beyond_bounds, in_tails
 from jaxenc.estimation.selection import Contest, standardised_mean
-from jaxenc.estimation.strata import stratum_shares
+from jaxenc.estimation.strata import covariates, stratum_shares
 
 # Leads in cross-validation, in standard errors: for covariates to join the strata, and to raise an alarm.
 COVARIATES_MATTER = 2.5
@@ -46,7 +46,13 @@ def assignment(
     if given is None and study.strata is not None:
         fixed, borrowed = stratum_shares(study.encouraged, study.strata, sample)
         known = known & ~borrowed if (known & ~borrowed).any() else known
-    task = Task("propensity", _predictors(study, fixed, bounds), study.encouraged, known, sample, seed)
+        # The strata's own columns would let a model recognise a small stratum that has one arm by luck.
+        matrix = covariates(study, np.inf)
+    else:
+        matrix = covariates(study)
+    if fixed is not None:
+        matrix = np.column_stack([matrix, special.logit(np.clip(fixed, *bounds)).astype(np.float32)])
+    task = Task("propensity", matrix, study.encouraged, known, sample, seed)
     contest = Contest.of(task, split, every_row=True)
     rows = contest.rows
     challengers = [contest.glm.predicted, contest.boosted.predicted] if contest.possible else []
@@ -84,20 +90,6 @@ def assignment(
     stated = beyond_bounds(np.full(study.rows, np.mean(bounds)) if given is None else given, bounds)
     unseen = reduce(Unseen.union, (in_tails(study, rows, ranking, bounds) for ranking in rankings), stated)
     return Assignment(source, fixed, task, learner, unseen, tuple(warnings))
-
-
-def _predictors(study: Study, fixed: np.ndarray | None, bounds: tuple[float, float]) -> np.ndarray:
-    """The covariates, with a propensity that is already in hand standing in for the strata's columns.
-
-    Those columns would let a model recognise a small stratum that fell into one arm by luck.
-    """
-    if fixed is None:
-        return study.covariate_matrix
-    keep = np.ones(study.covariate_matrix.shape[1], bool)
-    for column in study.roles.strata if np.ptp(fixed) else ():
-        keep[study.covariate_encoder.slices.get(column, slice(0))] = False
-    odds = special.logit(np.clip(fixed, *bounds)).astype(np.float32)
-    return np.column_stack([study.covariate_matrix[:, keep], odds])
 
 
 def _miscalibration(study: Study, given: np.ndarray, sample: Sample) -> str | None:
