@@ -1,41 +1,197 @@
-"""Getting a table from a file, from standard input or from another library."""
+"""Getting a table from a file, from standard input or from another library.
 
+A file's format is told by its first bytes, so its name does not matter.
+"""
+
+import bz2
+import gzip
+import io
+import lzma
+import os
+import re
+import sys
 import warnings
-from typing import Any
+import zipfile
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+from typing import IO, Any
 
 import pandas as pd
+import pyarrow as pa
 
-from jaxenc.data import limits, words
-from jaxenc.data.options import Reading
+from jaxenc.data import formats, limits
+from jaxenc.data.delimited import read_delimited
+from jaxenc.data.options import Reading, listed
 from jaxenc.data.table import Table
-from jaxenc.errors import DataError, JaxencWarning
+from jaxenc.errors import DataError, JaxencError, JaxencWarning, suggest
 
-
-def open_table(source: Any, **options: Any) -> Table:
-    """``source`` as a Table, with no column typed yet."""
-    if isinstance(source, Table):
-        return source.knowing(options, {})
-    if isinstance(source, pd.DataFrame):
-        frame = source
-    elif hasattr(source, "to_pandas"):
-        frame = source.to_pandas()
-    elif str(source).endswith(".dta"):
-        frame = pd.read_stata(source)
-    else:
-        frame = pd.read_csv(source, dtype=str, keep_default_na=False)
-    remembered = frame.attrs.get("jaxenc", {})
-    if frame.shape[1] > limits.COLUMNS:
-        raise DataError("Too many columns.")
-    frame = frame.set_axis([words.clean(name) for name in frame.columns], axis=1).reset_index(drop=True)
-    frame.attrs = {}
-    reading = Reading(**remembered.get("reading", {})).updated(options)
-    return Table(frame, reading, value_labels=remembered.get("value_labels"))
+_CHUNK_BYTES = 2**24
+_COMPRESSIONS: dict[bytes, Callable[..., Any]] = {
+    rb"\x1f\x8b": gzip.open,
+    rb"BZh[1-9]1AY&SY": bz2.open,
+    rb"\xfd7zXZ": lzma.open,
+}
+_FORMATS: dict[bytes, tuple[str, Callable[[bytes, str, Reading], Table]]] = {
+    rb"PAR1[\x00-\x1f]": ("Parquet", formats.read_parquet),
+    rb"ARROW1\x00": ("Arrow", formats.read_feather),
+    rb"PK\x03\x04|\xd0\xcf\x11\xe0": ("a workbook", formats.read_workbook),
+    rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01": ("Stata", formats.read_stata),
+    rb"\$FL[23]": ("SPSS", partial(formats.read_statistical, "read_sav")),
+    rb"\x00{12}\xc2\xea\x81\x60": ("SAS", partial(formats.read_statistical, "read_sas7bdat")),
+    rb"HEADER RECORD\*{7}LIB": ("SAS", partial(formats.read_statistical, "read_xport")),
+}
 
 
 def read_table(source: Any, **options: Any) -> pd.DataFrame:
-    """Read a table."""
+    """Read a table as ``Study`` would.
+
+    ``source`` is a path, ``"-"`` for standard input, an open file, or a pandas, Polars or Arrow table. Columns
+    that are certainly numbers or dates are typed. Labels, IDs with leading zeros, and columns that are
+    ambiguous or hold stray text stay as text, to be settled or refused when they are used.
+
+    Args:
+        encoding: Of a text file. Needed only for a code page that the text does not give away.
+        delimiter: The character between fields.
+        header_row: The line that holds the column names, counting from 1.
+        sheet: The sheet of a workbook that has several tables.
+        duplicates: Which of two columns with the same name to use, "first" or "last".
+        decimal: The decimal mark, "." or ",".
+        dates: "day-first", "month-first" or a ``strptime`` format.
+        missing: Further values that mean missing, as a list, or as a list for each column.
+        not_missing: Usual spellings of missing that are real labels here.
+    """
     table = open_table(source, **options)
     frame = table.to_frame()
     for note in table.notes:
         warnings.warn(note, JaxencWarning, stacklevel=2)
     return frame
+
+
+def open_table(source: Any, **options: Any) -> Table:
+    """``source`` as a Table, with no column typed yet."""
+    if isinstance(source, Table):
+        return source.knowing(options, {}) if options else source
+    if isinstance(source, pd.DataFrame):
+        remembered = source.attrs.get("jaxenc", {})
+        reading = Reading().updated(remembered.get("reading", {})).updated(options)
+        return formats.from_frame(source, "The table", reading, remembered.get("value_labels"))
+    reading = Reading().updated(options)
+    if isinstance(source, str | os.PathLike) or hasattr(source, "read"):
+        return _open_file(source, reading)
+    if hasattr(source, "collect_schema") and hasattr(source, "collect"):  # A lazy Polars frame.
+        source = source.collect()
+    with _reading("The data", "a table"):
+        if isinstance(source, Mapping):
+            return formats.from_frame(pd.DataFrame(source), "The table", reading)
+        if hasattr(source, "__arrow_c_stream__") and not isinstance(source, pd.Series):
+            columns = source.to_arrow() if hasattr(source, "to_arrow") else pa.table(source)
+            return formats.from_arrow(columns, "The table", reading)
+    raise DataError(
+        f"The data must be a pandas, Polars or Arrow table with named columns, or the path of a file, but it is of "
+        f"type {type(source).__name__}."
+    )
+
+
+def _open_file(source: Any, reading: Reading) -> Table:
+    name, content = _contents(source)
+    for mark, opener in _COMPRESSIONS.items():
+        if re.match(mark, content):
+            with _reading(name, "a compressed file"):
+                content = _decompressed(partial(opener, mode="rb"), content, name)
+    if content.startswith(b"PK\x03\x04"):
+        with _reading(name, "a workbook or a zip archive"):
+            content = _unzipped(content, name)
+    kind, read = next(
+        (form for mark, form in _FORMATS.items() if re.match(mark, content)), ("text", read_delimited)
+    )
+    if reading.sheet is not None and read is not formats.read_workbook:
+        raise DataError(f"A sheet was named, but {name} is {kind} and not a workbook. Leave out --sheet.")
+    if read is read_delimited:
+        return read(content, name, reading)
+    with _reading(name, kind):
+        table = read(content, name, reading)
+    if not len(table):
+        raise DataError(f"{name} has no rows of data. Check that it was saved whole.")
+    return table
+
+
+def _contents(source: Any) -> tuple[str, bytes]:
+    """What to call the source in a message, and its bytes."""
+    if hasattr(source, "read"):
+        return "the file", _read_all(source, "the file")
+    if source == "-":
+        if sys.stdin is None or sys.stdin.isatty():
+            raise DataError(
+                "The data is -, but nothing is piped to standard input. Pipe a table, or give a path."
+            )
+        return "standard input", _read_all(getattr(sys.stdin, "buffer", sys.stdin), "standard input")
+    path = Path(os.path.expanduser(source))
+    try:
+        limits.require_bytes(path.name, path.stat().st_size)
+        with path.open("rb") as file:
+            return path.name, _read_all(file, path.name)
+    except OSError as error:
+        hint = (
+            suggest(path.name, os.listdir(path.parent))
+            if os.access(path.parent, os.R_OK) and os.path.isdir(path.parent)
+            else ""
+        )
+        remedy = (
+            hint
+            if isinstance(error, FileNotFoundError) and hint.endswith("?")
+            else "Give the path of a table's file."
+        )
+        raise DataError(f"Cannot read {source}: {error.strerror}. {remedy}") from error
+
+
+def _read_all(file: IO[Any], name: str) -> bytes:
+    content = io.BytesIO()
+    while chunk := file.read(_CHUNK_BYTES):
+        content.write(chunk.encode() if isinstance(chunk, str) else chunk)
+        limits.require_bytes(name, content.tell())
+    return content.getvalue()
+
+
+def _decompressed(opener: Callable[[IO[bytes]], IO[bytes]], content: bytes, name: str) -> bytes:
+    # Measured first and kept second, so that a small file that unpacks to a vast one takes no memory.
+    with opener(io.BytesIO(content)) as file:
+        while file.read(_CHUNK_BYTES):
+            limits.require_bytes(name, file.tell(), " after decompression")
+    with opener(io.BytesIO(content)) as file:
+        return file.read()
+
+
+def _unzipped(content: bytes, name: str) -> bytes:
+    """The one file of a zip archive. A workbook, which is also an archive, is returned as it is."""
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        limits.require_bytes(
+            name, sum(member.file_size for member in archive.infolist()), " after decompression"
+        )
+        members = [member for member in archive.namelist() if not re.search(r"/$|(^|/)(__MACOSX|\.)", member)]
+        if {"[Content_Types].xml", "mimetype"} & set(members):
+            return content
+        if len(members) != 1:
+            raise DataError(
+                f"{name} is a zip archive of {listed(members) or 'nothing'}. Unpack it, and give one file."
+            )
+        with archive.open(members[0]) as file:
+            unpacked = _read_all(file, name)
+    if unpacked.startswith(b"PK\x03\x04"):
+        raise DataError(f"{name} is a zip archive that holds a workbook or another archive. Unpack it first.")
+    return unpacked
+
+
+@contextmanager
+def _reading(name: str, kind: str) -> Iterator[None]:
+    """Each library has its own exceptions for a damaged file, and those written in Rust may panic."""
+    try:
+        yield
+    except (JaxencError, KeyboardInterrupt, MemoryError, SystemExit):
+        raise
+    except BaseException as error:
+        raise DataError(
+            f"{name} cannot be read as {kind} ({str(error)[:200] or type(error).__name__}). It may be truncated, "
+            "damaged or locked by a password: save or copy it again."
+        ) from error

@@ -96,6 +96,7 @@ class Study:
         _check_settings(given, reading)
         self._given = given
         self._source = open_table(data, **reading)
+        self.input_rows = len(self._source)
         self.sign = -1 if minimize else 1
         self.treatment_cost = float(treatment_cost)
         self.encouragement_cost = float(encouragement_cost)

@@ -83,6 +83,11 @@ class Table:
     def series(self, name: str) -> pd.Series:
         return self.frame.iloc[:, self._place(name)]
 
+    def text(self, name: str) -> np.ndarray:
+        """A column as it was written, less stray spaces. A whole number has no decimals, and a blank is empty."""
+        cells = Cells.of(self.series(name))
+        return np.array([*cells.text.to_pylist(), ""], object)[cells.codes]
+
     def take(self, rows: np.ndarray) -> "Table":
         """Some of the rows. Messages still give their numbers in the whole table."""
         if len(rows) == len(self):

@@ -47,8 +47,7 @@ def _identifiers(people: Table, column: str) -> list[str]:
             f"The ID column {shown(column)} is blank in {people.where(codes < 0)}. Give every row an ID, or "
             "assign without one."
         )
-    cells = people.cells(column)
-    names = cells.text.take(cells.codes).to_pylist()
+    names = people.text(column).tolist()
     repeated = np.bincount(codes)[codes] > 1
     if repeated.any():
         first = int(repeated.argmax())

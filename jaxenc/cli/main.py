@@ -1,0 +1,103 @@
+"""The ``jaxenc`` command. It parses, calls the library, and turns what went wrong into an exit status.
+
+No module of this package imports JAX or pandas until a command runs, so that ``--help`` is quick.
+"""
+
+import inspect
+import os
+import sys
+from collections.abc import Sequence
+
+from cyclopts import App, CycloptsError, Parameter
+
+from jaxenc import __version__
+from jaxenc.cli.assign import assign
+from jaxenc.cli.audit import audit
+from jaxenc.cli.cache import enable_compile_cache
+from jaxenc.cli.config import Command, configure
+from jaxenc.cli.console import say, showing_progress, showing_warnings
+from jaxenc.cli.demo import demo
+from jaxenc.cli.evaluate import evaluate
+from jaxenc.cli.fit import fit
+from jaxenc.errors import DataError, InfeasibleError, JaxencError
+
+DONE, FAILED, BAD_INPUT, INFEASIBLE, INTERRUPTED, CLOSED_PIPE = 0, 1, 2, 3, 130, 141
+
+CONFIGURABLE: dict[str, Command] = {"fit": fit, "evaluate": evaluate, "assign": assign, "audit": audit}
+COMMANDS: dict[str, Command] = {"demo": demo, **CONFIGURABLE}
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run one command and return its exit status. Given ``argv``, it leaves JAX's settings alone."""
+    try:
+        _run(sys.argv[1:] if argv is None else list(argv), own_process=argv is None)
+        sys.stdout.flush()
+    except CycloptsError as error:
+        say("Error:", f"{error} See --help.", "red")
+        return BAD_INPUT
+    except InfeasibleError as error:
+        say("Error:", error, "red")
+        return INFEASIBLE
+    except JaxencError as error:
+        say("Error:", error, "red")
+        return BAD_INPUT
+    except KeyboardInterrupt:
+        say("Interrupted.", "No file is left half written.")
+        return INTERRUPTED
+    except BrokenPipeError:
+        # Python flushes standard output again on leaving, and would complain of the same pipe.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return CLOSED_PIPE
+    except Exception as error:
+        if os.environ.get("JAXENC_DEBUG"):
+            raise
+        say("Error:", _unexpected(error), "red")
+        return FAILED
+    return DONE
+
+
+def _run(argv: list[str], *, own_process: bool) -> None:
+    command, arguments, _ = _app().parse_args(argv, exit_on_error=False, print_error=False)
+    if command not in COMMANDS.values():  # --help or --version
+        command(*arguments.args, **arguments.kwargs)
+        return
+    with showing_warnings(), showing_progress():
+        if command.__name__ in CONFIGURABLE and arguments.arguments.get("config") is not None:
+            configure(command.__name__, arguments, CONFIGURABLE)
+        _check_seed(arguments)
+        if own_process:
+            enable_compile_cache()
+        command(*arguments.args, **arguments.kwargs)
+
+
+def _app() -> App:
+    app = App(
+        name="jaxenc",
+        help="Learn whom to encourage, within a budget and a limit on the gap in take-up.",
+        help_epilogue="Exit status: 0 done, 2 bad input, 3 no policy meets the limits.",
+        help_format="plaintext",
+        version=__version__,
+        default_parameter=Parameter(
+            negative_bool=(), negative_iterable=(), negative_none=(), json_list=False, json_dict=False
+        ),
+    )
+    for place, (name, command) in enumerate(COMMANDS.items()):
+        app.command(command, name=name, sort_key=place)
+    return app
+
+
+def _check_seed(arguments: inspect.BoundArguments) -> None:
+    seed = arguments.arguments.get("seed") or 0
+    if not 0 <= seed < 2**31:
+        raise DataError(f"--seed must be a whole number from 0 to {2**31 - 1}, but it is {seed}.")
+
+
+def _unexpected(error: Exception) -> str:
+    if isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error):
+        return "The machine ran out of memory. Use fewer rows or columns, or a larger machine."
+    if isinstance(error, OSError):
+        return f"The operating system refused: {error}"
+    return (
+        f"jaxenc failed unexpectedly ({type(error).__name__}: {error}). This is a fault in jaxenc; "
+        "set JAXENC_DEBUG=1 to see where it arose."
+    )
