@@ -182,7 +182,11 @@ def evaluate(
     check_choice("estimator", estimator, get_args(Estimator))
     crossfit = CrossFit(study, nuisance=nuisance, folds=folds, seed=seed)
     probability = resolve(study, policy)
-    require_overlap(crossfit, _arms_used(study, probability))
+    # Encouraging everyone alike is of interest only for its gain, which needs the arm of nobody as well.
+    gain_needs = np.stack([probability, 0 * probability])
+    require_overlap(
+        crossfit, np.maximum(_arms_used(study, probability), gain_needs * (not np.ptp(probability)))
+    )
     figures = performance(study, crossfit.scores(estimator), probability)
     subject, cautions = _describe(policy), _policy_cautions(crossfit, policy, probability)
     findings = [
@@ -190,7 +194,7 @@ def evaluate(
         f"encouraged is {figures.encouraged}.",
         *_gap_findings(figures, "Take-up"),
     ]
-    if (who := crossfit.unseen.excess(study, np.stack([probability, 0 * probability]))) is not None:
+    if (who := crossfit.unseen.excess(study, gain_needs)) is not None:
         figures = _without_gains(figures)
         cautions.append(
             f"No gain over encouraging nobody is given, because there is no overlap for {who}: people like "

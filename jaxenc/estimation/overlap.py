@@ -1,9 +1,11 @@
 """Finding the rows for which the study (almost) never shows one of the arms.
 
 A model's own propensities cannot be trusted to say: a penalty or a straight line smooths over a sharp rule.
-So models only rank the rows, out of sample, and the verdict comes from counting the arms in each tail.
+So models, out of sample, and single covariates only rank the rows. The verdict comes from counting the arms
+at each end of a ranking.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -14,9 +16,10 @@ from jaxenc.data.study import Study
 
 # The share of the study that may rest on extrapolation, with a warning: where the arm is rare, where it is
 # absent, and within any one group.
-MOST_RARE = 0.05
+MOST_RARE = 0.1
 MOST_ABSENT = 0.01
 MOST_IN_A_GROUP = 0.25
+SHORTEST_RUN = 20
 HISTOGRAM_BINS = 20
 
 
@@ -53,36 +56,70 @@ def beyond_bounds(propensity: np.ndarray, bounds: tuple[float, float]) -> Unseen
     return Unseen(rare, np.stack([propensity >= 1, propensity <= 0]))
 
 
-def in_tails(study: Study, rows: np.ndarray, ranking: np.ndarray, bounds: tuple[float, float]) -> Unseen:
-    """The ``rows`` at either end of an out-of-sample ``ranking`` by propensity that lack an arm."""
+def in_tails(
+    study: Study,
+    rows: np.ndarray,
+    propensities: Sequence[np.ndarray],
+    matrix: np.ndarray,
+    bounds: tuple[float, float],
+) -> Unseen:
+    """The ``rows`` that lack an arm at an end of one of the ``propensities``, or of a column of the matrix."""
     rare, absent = np.zeros((2, 2, study.rows), bool)
-    units = rows if study.cluster is None else study.cluster[rows]
-    encouraged = study.encouraged[rows]
-    rare[0, rows], absent[0, rows] = _lower_tail(-ranking, 1 - encouraged, units, 1 - bounds[1])
-    rare[1, rows], absent[1, rows] = _lower_tail(ranking, encouraged, units, bounds[0])
-    return Unseen(rare, absent)
+    clusters = None if study.cluster is None else study.cluster[rows]
+    arms = [(study.encouraged[rows] == 0, 1 - bounds[1]), (study.encouraged[rows] == 1, bounds[0])]
+    for arm, (seen, clip) in enumerate(arms):
+        if seen.all() or not seen.any():
+            continue
+        for propensity in propensities:
+            chance = propensity if arm else 1 - propensity
+            rare[arm, rows] |= _rare(chance, seen, clusters, clip) | _clipped(chance, seen, clusters, clip)
+            absent[arm, rows] |= _absent(chance, seen, clusters, clip)
+        in_arm = np.zeros((study.rows, 1), bool)
+        in_arm[rows[seen]] = True
+        for direction, extreme, start in ((1, np.min, np.inf), (-1, np.max, -np.inf)):
+            short = extreme(matrix, axis=0, where=in_arm, initial=start) != extreme(matrix, axis=0)
+            for column in np.flatnonzero(short):
+                absent[arm, rows] |= _absent(direction * matrix[rows, column], seen, clusters, clip)
+    return Unseen(rare | absent, absent)
 
 
-def _lower_tail(
-    ranking: np.ndarray, seen: np.ndarray, units: np.ndarray, clip: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """The lowest-ranked rows among which an arm is ``seen`` rarely, and those among which it is absent."""
+def _units(among: np.ndarray, clusters: np.ndarray | None) -> int:
+    return int(among.sum()) if clusters is None else len(np.unique(clusters[among]))
+
+
+def _clipped(chance: np.ndarray, seen: np.ndarray, clusters: np.ndarray | None, clip: float) -> np.ndarray:
+    """The rows that a model itself gives less than ``clip`` chance of an arm, if the counts bear it out."""
+    tail = chance < clip
+    return tail & (_units(tail, clusters) >= SHORTEST_RUN and seen[tail].mean() < 2 * clip)
+
+
+def _rare(ranking: np.ndarray, seen: np.ndarray, clusters: np.ndarray | None, clip: float) -> np.ndarray:
+    """The lowest-ranked rows, among which an arm is ``seen`` less than twice as often as ``clip``."""
     _, place, counts = np.unique(ranking, return_inverse=True, return_counts=True)
-    rate = optimize.isotonic_regression(np.bincount(place, seen) / counts, weights=counts).x[place]
-    rare, absent, nobody = rate < 2 * clip, rate == 0, np.zeros(len(seen), bool)
-    if not rare.any():
-        return nobody, nobody
-    # Any tail has a few rows without the arm by luck. The more of the study a tail holds, the further
-    # from a workable rate it need not be shown to lie.
-    workable = min(max(5 * clip, rare.mean() * seen.mean()), seen.mean() / 2)
-    size = len(np.unique(units[rare]))
-    if special.bdtr(round(size * seen[rare].mean()), size, workable) > 0.005:
-        return nobody, nobody
-    # A smooth tail also ends in a run without the arm. A rule gives a long run, or a cliff after it.
-    run = len(np.unique(units[absent]))
-    after = np.argsort(ranking, kind="stable")[absent.sum() : 2 * absent.sum()]
-    ruled_out = run * clip >= 5 or len(np.unique(units[after][seen[after] == 1])) >= 20
-    return rare, absent if ruled_out else nobody
+    tail = optimize.isotonic_regression(np.bincount(place, seen) / counts, weights=counts).x[place] < 2 * clip
+    if not tail.any():
+        return tail
+    # Any tail has a few rows without the arm by luck, so its rate must be shown to be below a workable one.
+    # A tail that holds much of the study is no such accident, and needs less proof.
+    workable, size = max(5 * clip, tail.mean() * seen.mean() / 2), _units(tail, clusters)
+    return tail & (special.bdtr(round(size * seen[tail].mean()), size, workable) < 1e-3)
+
+
+def _absent(ranking: np.ndarray, seen: np.ndarray, clusters: np.ndarray | None, clip: float) -> np.ndarray:
+    """The rows ranked below all that were ``seen`` in an arm, if only a rule can explain them.
+
+    A smooth tail also ends in such a run. A rule gives a very long one, or a cliff where it ends.
+    """
+    run = ranking < ranking[seen].min()
+    length = _units(run, clusters)
+    if length < SHORTEST_RUN:
+        return np.zeros_like(run)
+    last = min(2 * int(run.sum()), len(run)) - 1
+    window = ranking <= np.partition(ranking, last)[last]
+    units, hits = _units(window, clusters), _units(window & seen, clusters)
+    # Fisher's exact test: the chance that the run misses the arm, were the window all alike.
+    chance = np.prod(np.maximum(1 - hits / (units - np.arange(length)), 0.0))
+    return run & (length * clip >= 5 or chance < 1e-6)
 
 
 def histogram(study: Study, propensity: np.ndarray) -> pd.DataFrame:

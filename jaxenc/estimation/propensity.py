@@ -1,7 +1,6 @@
 """Where a study's propensity comes from, and whether the data bear it out."""
 
 from dataclasses import dataclass
-from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -56,7 +55,7 @@ def assignment(
     contest = Contest.of(task, split, every_row=True)
     rows = contest.rows
     challengers = [contest.glm.predicted, contest.boosted.predicted] if contest.possible else []
-    rankings = challengers if fixed is None else [fixed[rows], *challengers]
+    propensities = challengers if fixed is None else [fixed[rows], *challengers]
 
     def beaten(holder: np.ndarray) -> bool:
         return any(contest.lead(other, holder) > CONTRADICTION for other in challengers)
@@ -72,9 +71,6 @@ def assignment(
                 f"The data contradict the given propensity: {conflict}. The estimates may be biased. Correct "
                 "it, or leave it out so that it is estimated, naming the design's strata if there are any."
             )
-        elif supplied is None:
-            # A known design stands unless the data speak against it.
-            rankings = []
     elif fixed is not None and not (
         contest.possible and contest.lead(contest.winner(choice).predicted, fixed[rows]) > COVARIATES_MATTER
     ):
@@ -87,8 +83,10 @@ def assignment(
                 "Boosted trees predict encouragement clearly better than the GLM that was asked for, so the "
                 'estimates lean on the outcome model being right. Prefer nuisance="auto".'
             )
-    stated = beyond_bounds(np.full(study.rows, np.mean(bounds)) if given is None else given, bounds)
-    unseen = reduce(Unseen.union, (in_tails(study, rows, ranking, bounds) for ranking in rankings), stated)
+    unseen = beyond_bounds(np.full(study.rows, np.mean(bounds)) if given is None else given, bounds)
+    # A known design stands unless the data speak against it.
+    if study.propensity is None or supplied is not None or warnings:
+        unseen = unseen.union(in_tails(study, rows, propensities, matrix, bounds))
     return Assignment(source, fixed, task, learner, unseen, tuple(warnings))
 
 
