@@ -45,12 +45,10 @@ class DualState(NamedTuple):
 
 
 def start(limits: jax.Array) -> DualState:
-    """Small multipliers, and none for a scaled limit so high that no policy can break it."""
-    return DualState(
-        jnp.where(limits >= 1, -80.0, np.log(START / BOUND)),
-        jnp.zeros_like(limits),
-        jnp.full_like(limits, 0.5),
-    )
+    """Multipliers of a small total, and none for a scaled limit so high that no policy can break it."""
+    each = START / max(limits.shape[0] / 4, 1)
+    log_weights = jnp.where(limits >= 1, -80.0, np.log(each / BOUND)).astype(limits.dtype)
+    return DualState(log_weights, jnp.zeros_like(limits), jnp.full_like(limits, 0.5))
 
 
 def multipliers(state: DualState) -> jax.Array:

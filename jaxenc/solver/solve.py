@@ -20,7 +20,7 @@ from jaxenc.solver.solution import EVERYONE, LEARNED, NOBODY, Rule, Solution, Tr
 from jaxenc.solver.tuning import regularise
 
 ROUNDING = 16
-"""Mixtures aim this many units in the last place of the mean absolute lift inside a limit."""
+"""Limits are aimed inside by, and forgiven by, this many units in the last place of the mean absolute lift."""
 
 
 class Prepared(NamedTuple):
@@ -64,9 +64,21 @@ class Prepared(NamedTuple):
             give = jnp.maximum(give / (give.max(initial=0) + 1e-30), 0.02)
         return best_mixture(merits, excess + margin[:, None], give, scaled.leeway)
 
-    def rule(self, pool: Pool, weights: jax.Array, members: int) -> Rule:
-        """The rule that gives the candidates these weights, of which at most ``members`` are positive."""
-        weights, chosen = jax.lax.top_k(weights, min(members, weights.shape[0]))
+    def value(self, pool: Pool, weights: jax.Array) -> jax.Array:
+        """The value of the mixture that gives the candidates these weights."""
+        return product(weights, self.candidates(pool)[0]) * self.scaled.score_unit[0]
+
+    def meets(self, pool: Pool, weights: jax.Array, limits: jax.Array) -> jax.Array:
+        """Whether that mixture keeps every hard limit."""
+        return self._within(product(weights, self.candidates(pool)[2]), limits)
+
+    def _within(self, loads: jax.Array, limits: jax.Array) -> jax.Array:
+        excess = loads - self.scaled.scale_limits(limits)
+        return ((excess <= ROUNDING * jnp.finfo(excess.dtype).eps) | (self.scaled.leeway > 0)).all()
+
+    def rule(self, pool: Pool, weights: jax.Array, members: int | None = None) -> Rule:
+        """That mixture as a rule. A vertex of the LP has at most one member more than there are limits."""
+        weights, chosen = jax.lax.top_k(weights, members or min(pool.loads.shape[1] + 1, weights.shape[0]))
         variables = jax.tree.map(lambda array: array[jnp.maximum(chosen - 2, 0)], pool.variables)
         kinds = jnp.select([chosen == 0, chosen == 1], [NOBODY, EVERYONE], LEARNED)
         return Rule(self.policy, self.scaled.scaling, variables, kinds, weights)
@@ -85,10 +97,9 @@ class Prepared(NamedTuple):
     def conclude(self, pool: Pool, mixture: Mixture, limits: jax.Array) -> Solution:
         """Keep a mixture's members, and judge it against ``limits`` from its own decisions on every row."""
         scaled = self.scaled
-        rule = self.rule(pool, mixture.weights, limits.shape[0] + 1)
+        rule = self.rule(pool, mixture.weights)
         measured = over_blocks(lambda block: totals(block.scores, rule.decide(block.features)), scaled.blocks)
         violation = scaled.loads(measured) * scaled.limit_unit - limits
-        tolerance = 2 * ROUNDING * jnp.finfo(violation.dtype).eps * scaled.limit_unit
         # NaN logits compare as "nobody", which would pass for an answer.
         finite = jnp.isfinite(scaled.blocks.features).all() & jnp.isfinite(measured).all()
         finite &= (scaled.blocks.weights >= 0).all() & ~jnp.isnan(limits).any()
@@ -98,7 +109,7 @@ class Prepared(NamedTuple):
             rule,
             self._single(pool, mixture, limits),
             jnp.where(finite, measured[0] * scaled.score_unit[0], jnp.nan),
-            finite & ((violation <= tolerance) | (scaled.leeway > 0)).all(),
+            finite & self._within(scaled.loads(measured), limits),
             violation,
             mixture.multipliers * prices,
             Trace(
@@ -119,6 +130,15 @@ def merge(pools: Pool) -> Pool:
     return jax.tree.map(lambda array: array.reshape(array.shape[0] * array.shape[1], *array.shape[2:]), pools)
 
 
+def choose_regularisation(
+    problem: Problem, policy: PolicyClass, key: jax.Array, solver: Solver
+) -> Regularisation:
+    """The regularisation that suits the policy class at the problem's limits."""
+    return regularise(
+        complete(problem), policy, policy.schedule().overridden_by(solver), jax.random.fold_in(key, 1)
+    )
+
+
 def prepare(
     problem: Problem,
     policy: PolicyClass,
@@ -126,13 +146,11 @@ def prepare(
     solver: Solver,
     regularisation: Regularisation | None = None,
 ) -> Prepared:
-    """Scale a problem and, unless it is given, choose the policy's regularisation at the problem's limits."""
-    problem = complete(problem)
+    """Scale a problem, and choose its regularisation unless that is given."""
     schedule = policy.schedule().overridden_by(solver)
-    tuning_key, key = jax.random.split(key)
     if regularisation is None:
-        regularisation = regularise(problem, policy, schedule, tuning_key)
-    return Prepared(policy, schedule, scale(problem, policy, schedule), regularisation, key)
+        regularisation = choose_regularisation(problem, policy, key, solver)
+    return Prepared(policy, schedule, scale(complete(problem), policy, schedule), regularisation, key)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(2, 3))

@@ -1,0 +1,131 @@
+"""What a method is asked and what it answers, with the steps that the methods share."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.special import ndtri
+
+from jaxenc.estimation.moments import Array
+from jaxenc.learning.program import Layout, Program
+from jaxenc.solver.model import PolicyClass
+from jaxenc.solver.primal_dual import Pool, Regularisation
+from jaxenc.solver.settings import Solver
+from jaxenc.solver.simplex import Mixture
+from jaxenc.solver.solution import Solution
+from jaxenc.solver.solve import Prepared, prepare
+
+STATUSES = ("ok", "infeasible", "declined", "failed")
+OK, INFEASIBLE, DECLINED, FAILED = range(len(STATUSES))
+NARROWEST = 0.05
+"""A margin leaves at least this share of a budget or a two-sided gap. At exactly zero, "nobody" can be the
+only mixture that fits."""
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The static half of a request: changing any of it compiles a new program."""
+
+    method: str
+    policy: PolicyClass
+    layout: Layout
+    solver: Solver
+    sign: float = 1.0  # −1 to lower the outcome
+
+
+class Targets(NamedTuple):
+    """The traced half of a request."""
+
+    limits: Array  # one for each constraint, as the user gave it
+    confidence: Array = 0.95
+    allowance: Array = 0.0  # "pareto" may lose this much value,
+    allowance_share: Array = 0.0  # plus this share of the reference's gain
+    penalty: Array = 0.0  # the price of a unit of penalised gap
+
+    @property
+    def z(self) -> jax.Array:
+        """The one-sided normal critical value."""
+        return ndtri(self.confidence)
+
+
+class Learned(NamedTuple):
+    """A method's answer. Arrays have one entry for each row of the layout, as upper limits.
+
+    Whatever the status, ``solution`` holds the method's best effort.
+    """
+
+    solution: Solution
+    status: jax.Array  # a place in STATUSES
+    effective: jax.Array  # the limits that the last solve aimed at
+    training: jax.Array  # the constraints on that solve's rows
+    evidence: jax.Array  # the constraints on the rows that vouch for them
+    margin: jax.Array  # what must be added to the evidence to allow for chance
+    vouched: jax.Array  # whether the evidence plus the margin is within the limit
+    relaxed: jax.Array  # whether the two-stage method had to drop its localising rows
+
+
+class Stage(NamedTuple):
+    """A program made ready for the solver. Its limits are on whole moments, base included."""
+
+    program: Program
+    prepared: Prepared
+    baseline: jax.Array
+
+    @classmethod
+    def of(
+        cls,
+        plan: Plan,
+        program: Program,
+        targets: Targets,
+        key: jax.Array,
+        regularisation: Regularisation | None = None,
+    ) -> "Stage":
+        limits = plan.layout.row_limits(targets.limits)
+        problem = program.problem(plan.sign, limits, plan.layout.leeway(jnp.asarray(targets.penalty)))
+        return cls(program, prepare(problem, plan.policy, key, plan.solver, regularisation), program.baseline)
+
+    def search(self, limits: jax.Array) -> Pool:
+        return self.prepared.search(limits - self.baseline)
+
+    def mix(self, pool: Pool, effective: jax.Array, limits: jax.Array) -> Mixture:
+        """The best mixture within the ``effective`` limits, or as near to them as ``limits`` let it come."""
+        tries = jnp.stack([effective, limits]) - self.baseline[None, :]
+        gives = jnp.stack(
+            [jnp.where(effective < limits, limits - effective, 0.0), self.prepared.scaled.limit_unit]
+        )
+        mixtures = jax.vmap(lambda aim, give: self.prepared.mix(pool, aim, give))(tries, gives)
+        within = self.prepared.meets(pool, mixtures.weights[0], tries[1])
+        return jax.tree.map(lambda array: jnp.where(within, array[0], array[1]), mixtures)
+
+    def conclude(self, pool: Pool, mixture: Mixture, limits: jax.Array) -> Solution:
+        return self.prepared.conclude(pool, mixture, limits - self.baseline)
+
+    def solve(self, effective: jax.Array, limits: jax.Array) -> Solution:
+        """Aim at the ``effective`` limits, and judge feasibility by ``limits``."""
+        pool = self.search(effective)
+        return self.conclude(pool, self.mix(pool, effective, limits), limits)
+
+    def probability(self, solution: Solution) -> jax.Array:
+        return solution.rule.probability(self.program.part.features)
+
+
+def tighten(layout: Layout, limits: jax.Array, margin: jax.Array) -> jax.Array:
+    """The limits less a margin, as far as they can be tightened. A penalised gap has no margin."""
+    lowest = jnp.where(layout.column("never_negative") & jnp.isfinite(limits), NARROWEST * limits, -jnp.inf)
+    return jnp.where(layout.column("soft"), limits, jnp.maximum(limits - margin, lowest))
+
+
+def answer(
+    layout: Layout,
+    solution: Solution,
+    limits: jax.Array,
+    effective: jax.Array,
+    training: jax.Array,
+    margin: jax.Array,
+) -> Learned:
+    """The answer of a method whose evidence is its own training rows."""
+    status = jnp.select([jnp.isnan(solution.value), ~solution.feasible], [FAILED, INFEASIBLE], OK)
+    rounding = 1e-3 * margin + 1e-5 * jnp.abs(limits)
+    vouched = (training + margin <= limits + rounding) | layout.column("soft")
+    return Learned(solution, status, effective, training, training, margin, vouched, jnp.array(False))
