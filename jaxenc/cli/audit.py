@@ -42,7 +42,7 @@ def audit(
 
     Args:
         budget: The share of people whom the audited rules encourage.
-        efficacy: Identify the treatment's effect through the encouragement, or take treatment as unconfounded.
+        efficacy: Identify efficacy through the encouragement, or take the treatment as unconfounded.
         reference_group: The group that the others are compared with.
         effects: A column of your own estimates of responsiveness, efficacy or score. Repeatable.
     """

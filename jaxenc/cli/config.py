@@ -1,33 +1,21 @@
 """Config files: TOML whose keys are the flags. They hold values only, and nothing in them is run.
 
-A key at the top level serves every command that has that flag. One under a table such as ``[fit]`` serves that
-command alone, and wins. A flag wins over both.
+A key at the top level serves every command that has that flag. One under a table such as ``[fit]`` serves
+that command alone, and wins. A flag wins over both.
 """
 
 import inspect
-import tomllib
 from collections.abc import Callable, Mapping
 from dataclasses import fields, is_dataclass, replace
 from pathlib import Path
 from typing import Annotated, Any, get_args, get_origin, get_type_hints
 
 from jaxenc.cli.options import convert_names, split_names
-from jaxenc.data.decoding import read_settings_text
+from jaxenc.data.decoding import read_toml
 from jaxenc.errors import DataError, suggest
 
 Command = Callable[..., Any]
 _NEVER_KEYS = ("data", "out", "config", "json")
-
-
-def read_toml(path: Path) -> dict[str, Any]:
-    """The contents of a TOML file, however an editor has encoded it."""
-    try:
-        return tomllib.loads(read_settings_text(path))
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise DataError(
-            f"The config file {path} is not valid TOML: {error}. Write one key = value to a line, with text in "
-            'straight quotes, as in outcome = "earnings".'
-        ) from error
 
 
 def configure(name: str, arguments: inspect.BoundArguments, commands: Mapping[str, Command]) -> None:

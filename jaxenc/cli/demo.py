@@ -6,8 +6,8 @@ from jaxenc.cli.results import check_folder, deliver
 
 BUDGET, TAKEUP_GAP = 0.3, 0.05
 _SOURCE = (
-    "The 401(k) study of Abadie (2003): eligibility (e401k) encourages taking part (p401k), and the outcome is net "
-    "financial assets in $1,000 (nettfa). Group 1 is male respondents."
+    "The 401(k) study of Abadie (2003): eligibility (e401k) encourages taking part (p401k), and the outcome "
+    "is net financial assets in $1,000 (nettfa). Group 1 is male respondents."
 )
 
 

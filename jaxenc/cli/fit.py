@@ -53,14 +53,9 @@ class LimitOptions:
     """The largest gap between two groups in the share encouraged."""
     gain_gap: float | None = None
     """The largest gap between two groups in the gain, in the outcome's units."""
-    increasing: Names = None
-    """Features in which the chance of encouragement may only rise."""
-    decreasing: Names = None
-    """Features in which it may only fall."""
 
     def constraints(self) -> list[Any]:
         from jaxenc.learning import constraints as limit
-        from jaxenc.policies.networks import Monotone
 
         over = self.takeup_gap_over
         if over is not None and (len(over) != 2 or self.takeup_gap is None):
@@ -81,10 +76,6 @@ class LimitOptions:
         for entry in self.takeup_floor or ():
             group, share = _labelled_share(entry, "--takeup-floor", needs_label=False)
             found.append(limit.TakeupFloor(share, group=group))
-        if self.increasing or self.decreasing:
-            found.append(
-                Monotone(increasing=tuple(self.increasing or ()), decreasing=tuple(self.decreasing or ()))
-            )
         return found
 
 
@@ -92,7 +83,11 @@ class LimitOptions:
 @dataclass(frozen=True, kw_only=True)
 class LearningOptions:
     policy: Annotated[str | None, Parameter(metavar="CLASS")] = None
-    """linear (the default), mlp, residual-mlp or threshold."""
+    """linear (the default), mlp, residual-mlp, monotone or threshold."""
+    increasing: Names = None
+    """Features in which the chance of encouragement may only rise. Implies --policy monotone."""
+    decreasing: Names = None
+    """Features in which it may only fall."""
     method: Method | None = None
     """How the limits are made to hold for new people. By default, calibrated."""
     confidence: float | None = None
@@ -108,9 +103,17 @@ class LearningOptions:
 
     def arguments(self) -> dict[str, Any]:
         from jaxenc.policies.catalogue import policy_class
+        from jaxenc.policies.networks import Monotone
 
         arguments = given(self)
-        if self.policy is not None:
+        directions = {name: arguments.pop(name) for name in ("increasing", "decreasing") if name in arguments}
+        if directions and self.policy not in (None, "monotone"):
+            raise DataError(
+                f"--increasing and --decreasing need --policy monotone, but it is {self.policy!r}."
+            )
+        if directions:
+            arguments["policy"] = Monotone(**directions)
+        elif self.policy is not None:
             arguments["policy"] = policy_class(self.policy)
         if self.reference is not None:
             arguments["reference"] = named_policy(self.reference, "--reference")

@@ -19,12 +19,20 @@ from jaxenc.cli.console import say, showing_progress, showing_warnings
 from jaxenc.cli.demo import demo
 from jaxenc.cli.evaluate import evaluate
 from jaxenc.cli.fit import fit
+from jaxenc.cli.scorecard import scorecard
+from jaxenc.cli.sweep import sweep
 from jaxenc.errors import DataError, InfeasibleError, JaxencError
 
 DONE, FAILED, BAD_INPUT, INFEASIBLE, INTERRUPTED, CLOSED_PIPE = 0, 1, 2, 3, 130, 141
 
-CONFIGURABLE: dict[str, Command] = {"fit": fit, "evaluate": evaluate, "assign": assign, "audit": audit}
-COMMANDS: dict[str, Command] = {"demo": demo, **CONFIGURABLE}
+CONFIGURABLE: dict[str, Command] = {
+    "fit": fit,
+    "evaluate": evaluate,
+    "assign": assign,
+    "audit": audit,
+    "scorecard": scorecard,
+}
+COMMANDS: dict[str, Command] = {"demo": demo, **CONFIGURABLE, "sweep": sweep}
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -1,6 +1,6 @@
 """The flags that several commands share. Each is also a key of a config file.
 
-A field that is None was not given, so a config file may fill it, and failing that the library's default holds.
+A field that is None was not given, so a config file may fill it; otherwise the library's default holds.
 """
 
 import csv
@@ -133,8 +133,8 @@ class StudyOptions:
         ]
         if absent:
             raise DataError(
-                f"The study needs {', '.join(f'--{name}' for name in absent)}. Name the columns with those flags, "
-                "or in a file given by --config."
+                f"The study needs {', '.join(f'--{name}' for name in absent)}. Name the columns with those "
+                "flags, or in a file given by --config."
             )
         settings["yes"] = dict(pairs(self.yes, "--yes", "COL=VALUE"))
         settings["where"] = {}
@@ -169,7 +169,9 @@ class ModelOptions:
         arguments = given(self)
         details = {name: arguments.pop(name) for name in ("outcome_model", "clip") if name in arguments}
         if details:
-            learners = dict.fromkeys(("propensity", "takeup", "outcome"), self.nuisance or "auto")
+            learners: dict[str, Any] = dict.fromkeys(
+                ("propensity", "takeup", "outcome"), self.nuisance or "auto"
+            )
             arguments["nuisance"] = Nuisance(**learners, **details)
         return arguments
 

@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 
 from jaxenc.data import words
 
-_SPACES = " \t\r\n\u00a0\u202f\u2009\u3000\ufeff\u200b"
+_SPACES = " \0\t\r\n\u00a0\u202f\u2009\u3000\ufeff\u200b"
 
 
 class Labels(NamedTuple):
@@ -31,7 +31,7 @@ class Cells:
 
     @classmethod
     def of(cls, column: pd.Series) -> "Cells":
-        if isinstance(column.dtype, pd.StringDtype):
+        if isinstance(column.dtype, pd.StringDtype) or pd.api.types.is_integer_dtype(column):
             codes, distinct = pd.factorize(column)
             text = pa.array(distinct.array).cast(pa.large_string())
             text = text.combine_chunks() if isinstance(text, pa.ChunkedArray) else text

@@ -41,8 +41,8 @@ class Conventions:
             differ = (readings.point != readings.comma) & readings.either
             if proofs["."] and proofs[","]:
                 raise DataError(
-                    f"Column {shown(name)} mixes decimal points ({shown(proofs['.'][0])}) with decimal commas "
-                    f"({shown(proofs[','][0])}). Correct the one that is wrong; "
+                    f"Column {shown(name)} mixes decimal points ({shown(proofs['.'][0])}) with decimal "
+                    f"commas ({shown(proofs[','][0])}). Correct the one that is wrong; "
                     f"{option('decimal', '.')} or ',' shows which rows those are."
                 )
             if proofs["."] or proofs[","] or not differ.any():
@@ -58,13 +58,13 @@ class Conventions:
             return "."
         if len(marks) != 1:
             raise DataError(
-                f"Column {shown(name)} is ambiguous: in {shown(example)} the separator could mark thousands or "
-                f"decimals. Name the decimal mark with {option('decimal', '.')} or ','."
+                f"Column {shown(name)} is ambiguous: in {shown(example)} the separator could mark thousands "
+                f"or decimals. Name the decimal mark with {option('decimal', '.')} or ','."
             )
         ((mark, witness),) = marks.items()
         self._note(
-            f"In column {shown(name)}, {shown(example)} was read with {mark!r} as the decimal mark, as in column "
-            f"{shown(witness)}. If that is wrong, set --decimal."
+            f"In column {shown(name)}, {shown(example)} was read with {mark!r} as the decimal mark, as in "
+            f"column {shown(witness)}. If that is wrong, set --decimal."
         )
         return mark
 
@@ -74,9 +74,9 @@ class Conventions:
         short = cells.text.filter(dates.lacks_century(cells.text))
         if len(short) and "%" not in (style or ""):
             raise DataError(
-                f"Column {shown(name)} has dates with two-digit years, such as {shown(short[0])}. Save them with "
-                f"four digits, or give their format, such as {option('dates', '%d/%m/%y')}, which reads 69 to 99 "
-                "as 1969 to 1999 and the rest as 2000 to 2068."
+                f"Column {shown(name)} has dates with two-digit years, such as {shown(short[0])}. Save them "
+                f"with four digits, or give their format, such as {option('dates', '%d/%m/%y')}, which reads "
+                "69 to 99 as 1969 to 1999 and the rest as 2000 to 2068."
             )
         return dates.read_dates(cells.text, style or self._date_order(name, cells.text))
 
@@ -85,9 +85,9 @@ class Conventions:
         proven = [order for order in DATE_ORDERS if order in found]
         if len(proven) == 2:
             raise DataError(
-                f"Column {shown(name)} mixes dates that put the day first ({shown(found['day-first'])}) with dates "
-                f"that put the month first ({shown(found['month-first'])}). Correct the ones that are wrong; "
-                f"{option('dates', 'day-first')} or 'month-first' shows which rows those are."
+                f"Column {shown(name)} mixes dates that put the day first ({shown(found['day-first'])}) with "
+                f"dates that put the month first ({shown(found['month-first'])}). Correct the ones that are "
+                f"wrong; {option('dates', 'day-first')} or 'month-first' shows which rows those are."
             )
         if proven or not found:
             return (proven or DATE_ORDERS)[0]

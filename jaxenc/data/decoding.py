@@ -2,12 +2,17 @@
 
 import codecs
 import re
+import tomllib
 import unicodedata
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 from jaxenc.data import limits
 from jaxenc.data.options import option, shown
 from jaxenc.errors import DataError
+
+if TYPE_CHECKING:
+    from charset_normalizer import CharsetMatch
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -36,8 +41,9 @@ def to_utf8(content: bytes, name: str, encoding: str | None = None) -> tuple[byt
         line = content.count(b"\n", 0, start) + 1
         if codec or _mostly_utf8(content):
             raise DataError(
-                f"{name} is not valid {codec or 'utf-8'}: line {line:,} has the bytes {content[start : start + 4]!r}. "
-                f"Correct that line, or name the encoding, for example with {option('encoding', 'cp1252')}."
+                f"{name} is not valid {codec or 'utf-8'}: line {line:,} has the bytes "
+                f"{content[start : start + 4]!r}. Correct that line, or name the encoding, for example with "
+                f"{option('encoding', 'cp1252')}."
             ) from error
         codec, example = _code_page(content, name, line)
         content = content.decode(codec).encode()
@@ -48,7 +54,19 @@ def to_utf8(content: bytes, name: str, encoding: str | None = None) -> tuple[byt
     return content.removeprefix(codecs.BOM_UTF8), notes
 
 
-def read_settings_text(path: Path) -> str:
+def read_toml(path: Path) -> dict[str, Any]:
+    """The contents of a TOML file, however an editor has encoded it."""
+    try:
+        return tomllib.loads(_settings_text(path))
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise DataError(
+            f"The config file {path} is not valid TOML: {error}. Write one key = value to a line, with text "
+            "in "
+            'straight quotes, as in outcome = "earnings".'
+        ) from error
+
+
+def _settings_text(path: Path) -> str:
     """The text of a small file of settings, with plain line ends and spaces."""
     try:
         with open(path, "rb") as file:
@@ -103,13 +121,14 @@ def _code_page(content: bytes, name: str, line: int) -> tuple[str, str]:
         return valid[0].encoding, readings[valid[0].encoding]
     choices = ", ".join(f"{shown(text)} in {codec}" for codec, text in readings.items())
     raise DataError(
-        f"{name} is not UTF-8, and its code page is ambiguous: line {line:,} reads {choices or repr(fields[0])}. "
-        f"Name it, for example with {option('encoding', next(iter(readings), 'cp1252'))}, or save it as UTF-8."
+        f"{name} is not UTF-8, and its code page is ambiguous: line {line:,} reads "
+        f"{choices or repr(fields[0])}. Name it, for example with "
+        f"{option('encoding', next(iter(readings), 'cp1252'))}, or save it as UTF-8."
     )
 
 
-def _worse(guess: object, best: object) -> bool:
-    return guess.chaos > best.chaos or guess.coherence < best.coherence  # type: ignore[attr-defined]
+def _worse(guess: "CharsetMatch", best: "CharsetMatch") -> bool:
+    return guess.chaos > best.chaos or guess.coherence < best.coherence
 
 
 def _decodes(content: bytes, codec: str) -> bool:

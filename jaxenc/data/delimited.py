@@ -162,7 +162,8 @@ def _read_carefully(
             line = first_line + reader.line_num
     except csv.Error as error:
         raise DataError(
-            f"Line {line:,} of {name} has a quotation mark that is not closed where its field ends ({error}). "
+            f"Line {line:,} of {name} has a quotation mark that is not closed where its field ends "
+            f"({error}). "
             'Close it, and write a quotation mark inside a field as "".'
         ) from error
     if asides:
@@ -186,6 +187,6 @@ def _ragged(name: str, line: int, row: list[str], width: int, delimiter: str) ->
     )
     return DataError(
         f"Line {line:,} of {name} has {len(row):,} fields where the header has {width:,}: "
-        f"{shown(delimiter.join(row))}. {cause}. If the fields are not separated by {delimiter!r}, or the header "
-        f"is on another line, say so, as in {option('delimiter', ';')} or --header-row."
+        f"{shown(delimiter.join(row))}. {cause}. If the fields are not separated by {delimiter!r}, or the "
+        f"header is on another line, say so, as in {option('delimiter', ';')} or --header-row."
     )

@@ -37,26 +37,29 @@ class Quantity:
     high: float
     """A value outside ``low`` to ``high`` is far from the training data."""
     blanks: bool
+    varies: bool
+    """A model has learnt nothing of a column that was constant, so other values must not reach it."""
 
     @classmethod
     def fit(cls, table: Table, column: str, kind: Kind) -> "Quantity":
         remedy = f"If the column holds categories, pass {option('categorical', [column])}."
         values = (table.dates if kind == "date" else table.numbers)(column, remedy=remedy)
         filled = values[~np.isnan(values)]
-        if not len(filled):
-            raise DataError(f"Column {shown(column)} is blank in every row that is used. Leave it out.")
         if np.abs(filled).max() > 1e100:
             raise DataError(
                 f"Column {shown(column)} has a value too large to work with in "
                 f"{table.where(np.abs(values) > 1e100)}. Correct it, or leave the cell blank."
             )
         low, high = float(filled.min()), float(filled.max())
+        varies = high > low
         # Dividing a rare indicator by its own spread would make its few ones enormous.
-        scale = 0.5 if kind == "binary" else float(filled.std()) if high > low else 1.0
+        scale = 0.5 if kind == "binary" else float(filled.std()) if varies else 1.0
         low, high = (0.0, 1.0) if kind == "binary" else (low, high)
         margin = _FAR * (high - low)
         blanks = len(filled) < len(values)
-        return cls(column, kind, float(filled.mean()), scale or 1.0, low - margin, high + margin, blanks)
+        return cls(
+            column, kind, float(filled.mean()), scale or 1.0, low - margin, high + margin, blanks, varies
+        )
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -64,14 +67,14 @@ class Quantity:
 
     def fill(self, table: Table, out: np.ndarray) -> list[str]:
         """Write the encoded columns into ``out``, and say what was unlike the training rows."""
-        notes = []
+        notes: list[str] = []
         if self.kind == "binary":
             table, notes = self._without_other_answers(table)
         values = (table.dates if self.kind == "date" else table.numbers)(self.column)
         blank = np.isnan(values)
         with np.errstate(over="ignore"):
             standard = np.clip((values - self.centre) / self.scale, -_LARGEST, _LARGEST)
-        out[:, 0] = np.where(blank, 0.0, standard)
+        out[:, 0] = np.where(blank, 0.0, standard) if self.varies else 0.0
         if self.blanks:
             out[:, 1] = blank
         if blank.any():
@@ -81,13 +84,15 @@ class Quantity:
         if far.any():
             notes.append(
                 f"Column {shown(self.column)} is far outside the range of the training data in "
-                f"{counted(int(far.sum()))}, first {shown(table.series(self.column)[far].iloc[0])} in data row "
-                f"{table.positions[far][0] + 1:,}. The policy is extrapolating there: check the units and codes."
+                f"{counted(int(far.sum()))}, first {shown(table.series(self.column)[far].iloc[0])} in data "
+                f"row {table.positions[far][0] + 1:,}. The policy is extrapolating there: check the units "
+                "and codes."
             )
         elif self.kind != "binary" and (~blank).sum() >= 30 and abs(shift := standard[~blank].mean()) > 1:
             notes.append(
-                f"The mean of column {shown(self.column)} is far from that of the training data ({shift:+.1f} "
-                "standard deviations). Check the units; the budget and limits may not hold for these people."
+                f"The mean of column {shown(self.column)} is far from that of the training data "
+                f"({shift:+.1f} standard deviations). Check the units; the budget and limits may not hold "
+                "for these people."
             )
         return notes
 
@@ -119,12 +124,10 @@ class Category:
         labels = table.labels(column)
         levels, filled = len(labels.keys), int((labels.codes >= 0).sum())
         found = f"Column {shown(column)} has {levels:,} different labels in {counted(filled)}"
-        if not levels:
-            raise DataError(f"Column {shown(column)} is blank in every row that is used. Leave it out.")
         if levels > max(20, filled / 2) and not may_be_fine:
             raise DataError(
-                f"{found} ({listed(labels.names, 3)}), so it looks like an ID and not a category. Leave it out, "
-                f"or if it is a quantity, pass {option('numeric', [column])}."
+                f"{found} ({listed(labels.names, 3)}), so it looks like an ID and not a category. Leave it "
+                f"out, or if it is a quantity, pass {option('numeric', [column])}."
             )
         if levels > limits.LEVELS:
             raise DataError(
@@ -194,7 +197,9 @@ class Encoder:
         value_labels = {}
         for column in columns:
             kind = forced.get(column) or table.kind(column)
-            if kind == "category":
+            if table.is_blank(column):
+                encodings.append(Category(column, (), blanks=True))
+            elif kind == "category":
                 encodings.append(Category.fit(table, column, may_be_fine=column in strata))
             else:
                 encodings.append(Quantity.fit(table, column, kind))
@@ -250,8 +255,8 @@ class Encoder:
             widest = max(self.encodings, key=lambda encoding: len(encoding.names))
             raise DataError(
                 f"{counted(len(table))} by {width:,} encoded columns is over the limit of "
-                f"{limits.ENCODED_CELLS:,} cells. Use fewer rows or columns; {shown(widest.column)} takes the "
-                f"most, {len(widest.names):,}."
+                f"{limits.ENCODED_CELLS:,} cells. Use fewer rows or columns; {shown(widest.column)} takes "
+                f"the most, {len(widest.names):,}."
             )
         matrix = np.zeros((len(table), width), np.float32)
         notes = []
@@ -282,4 +287,4 @@ def _restore(state: Mapping[str, Any]) -> Quantity | Category:
     centre, scale, low, high = (float(state[name]) for name in ("centre", "scale", "low", "high"))
     if state["kind"] not in get_args(Kind) or not (np.isfinite([centre, scale]).all() and scale > 0):
         raise DataError(f"The encoding of column {shown(column)} is not valid.")
-    return Quantity(column, state["kind"], centre, scale, low, high, blanks)
+    return Quantity(column, state["kind"], centre, scale, low, high, blanks, bool(state["varies"]))

@@ -70,7 +70,7 @@ def read_stata(content: bytes, name: str, reading: Reading) -> Table:
         warnings.simplefilter("ignore")  # They are about pandas' own conversions, not about the data.
         frame = reader.read(convert_categoricals=False)
         sets = reader.value_labels()
-        # pandas has no public list of which set of labels each column uses. By custom it has the column's name.
+        # Which set of labels a column uses is not public in pandas. By custom it has the column's name.
         used = getattr(reader, "_lbllist", frame.columns)
     labels = {column: sets.get(label_set, {}) for column, label_set in zip(frame.columns, used, strict=True)}
     return from_frame(frame, name, reading, labels)
@@ -82,8 +82,8 @@ def read_statistical(function: str, content: bytes, name: str, reading: Reading)
         import pyreadstat
     except ImportError as error:
         raise DataError(
-            f"{name} is an SPSS or SAS file, which needs the stats-files extra. Install jaxenc[stats-files], or "
-            "save the file as CSV."
+            f"{name} is an SPSS or SAS file, which needs the stats-files extra. Install jaxenc[stats-files], "
+            "or save the file as CSV."
         ) from error
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "table")

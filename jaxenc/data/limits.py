@@ -28,14 +28,14 @@ def require_shape(name: str, rows: int, columns: int) -> None:
         )
     if rows * columns > CELLS:
         raise DataError(
-            f"{name} spans {rows:,} rows by {columns:,} columns, and the limit is {CELLS:,} cells. Save only the "
-            "rows and columns that you need."
+            f"{name} spans {rows:,} rows by {columns:,} columns, and the limit is {CELLS:,} cells. Save only "
+            "the rows and columns that you need."
         )
 
 
 def require_bytes(name: str, size: int, state: str = "") -> None:
     if size > FILE_BYTES:
         raise DataError(
-            f"{name} is too large: it is over the limit of {FILE_BYTES:,} bytes{state}. Save only the columns "
-            "that you need, or use Parquet, which is smaller."
+            f"{name} is too large: it is over the limit of {FILE_BYTES:,} bytes{state}. Save only the "
+            "columns that you need, or use Parquet, which is smaller."
         )

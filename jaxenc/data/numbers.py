@@ -6,6 +6,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from jaxenc.data.words import FULL_WIDTH
+
 _CURRENCY = r"(?:[A-Z]{0,2}\p{Sc}|USD|EUR|GBP|CHF|CAD|AUD|INR|JPY|SEK|NOK|DKK|kr\.?|zł|Kč|Rs\.?)"
 _REWRITES = (
     (r"[−–]", "-"),
@@ -51,6 +53,8 @@ def plain_numbers(text: pa.Array) -> np.ndarray | None:
 
 def read_numbers(text: pa.Array) -> Readings:
     """Each text as a number, both ways."""
+    if matches(text, "[！-～]").any():
+        text = pa.array([value.translate(FULL_WIDTH) for value in text.to_pylist()], text.type)
     scale = np.where(matches(text, r"%\)?$"), 100.0, 1.0)
     for pattern, replacement in _REWRITES:
         text = pc.replace_substring_regex(text, pattern, replacement, max_replacements=1)

@@ -13,7 +13,7 @@ import sys
 import warnings
 import zipfile
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial
 from pathlib import Path
 from typing import IO, Any
@@ -47,9 +47,9 @@ _FORMATS: dict[bytes, tuple[str, Callable[[bytes, str, Reading], Table]]] = {
 def read_table(source: Any, **options: Any) -> pd.DataFrame:
     """Read a table as ``Study`` would.
 
-    ``source`` is a path, ``"-"`` for standard input, an open file, or a pandas, Polars or Arrow table. Columns
-    that are certainly numbers or dates are typed. Labels, IDs with leading zeros, and columns that are
-    ambiguous or hold stray text stay as text, to be settled or refused when they are used.
+    ``source`` is a path, ``"-"`` for standard input, an open file, or a pandas, Polars or Arrow table.
+    Columns that are certainly numbers or dates are typed. Labels, IDs with leading zeros, and columns that
+    are ambiguous or hold stray text stay as text, to be settled or refused when they are used.
 
     Args:
         encoding: Of a text file. Needed only for a code page that the text does not give away.
@@ -89,8 +89,8 @@ def open_table(source: Any, **options: Any) -> Table:
             columns = source.to_arrow() if hasattr(source, "to_arrow") else pa.table(source)
             return formats.from_arrow(columns, "The table", reading)
     raise DataError(
-        f"The data must be a pandas, Polars or Arrow table with named columns, or the path of a file, but it is of "
-        f"type {type(source).__name__}."
+        "The data must be a pandas, Polars or Arrow table with named columns, or the path of a file, but it "
+        f"is of type {type(source).__name__}."
     )
 
 
@@ -133,17 +133,14 @@ def _contents(source: Any) -> tuple[str, bytes]:
         with path.open("rb") as file:
             return path.name, _read_all(file, path.name)
     except OSError as error:
-        hint = (
-            suggest(path.name, os.listdir(path.parent))
-            if os.access(path.parent, os.R_OK) and os.path.isdir(path.parent)
-            else ""
-        )
-        remedy = (
-            hint
-            if isinstance(error, FileNotFoundError) and hint.endswith("?")
-            else "Give the path of a table's file."
-        )
-        raise DataError(f"Cannot read {source}: {error.strerror}. {remedy}") from error
+        raise DataError(f"Cannot read {source}: {error.strerror}. {_path_remedy(path)}") from error
+
+
+def _path_remedy(path: Path) -> str:
+    with suppress(OSError):
+        if not path.exists() and (nearest := suggest(path.name, os.listdir(path.parent))).endswith("?"):
+            return nearest
+    return "Give the path of a table's file."
 
 
 def _read_all(file: IO[Any], name: str) -> bytes:
@@ -192,6 +189,6 @@ def _reading(name: str, kind: str) -> Iterator[None]:
         raise
     except BaseException as error:
         raise DataError(
-            f"{name} cannot be read as {kind} ({str(error)[:200] or type(error).__name__}). It may be truncated, "
-            "damaged or locked by a password: save or copy it again."
+            f"{name} cannot be read as {kind} ({str(error)[:200] or type(error).__name__}). It may be "
+            "truncated, damaged or locked by a password: save or copy it again."
         ) from error

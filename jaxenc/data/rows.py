@@ -40,8 +40,9 @@ def _rows_with(table: Table, name: str, value: object) -> np.ndarray:
 
 def binary(table: Table, name: str, role: str, yes: object = None) -> np.ndarray:
     """A column as 0 and 1, NaN where blank. ``yes`` is the value that means 1, if the user has said."""
-    cells = table.cells(name, among_values=True)
-    codes = cells.labels()
+    codes = table.cells(name).labels()
+    if len(codes.keys) > 2:  # "None" can be one of the two arms, but not a third.
+        codes = table.cells(name, among_values=True).labels()
     given = table.value_labels.get(name, {})
     names = [given.get(key, text) for key, text in zip(codes.keys, codes.names, strict=True)]
     found = f"The {role} column {shown(name)} must be binary, but it holds {listed(names)}."
@@ -60,16 +61,16 @@ def binary(table: Table, name: str, role: str, yes: object = None) -> np.ndarray
         ):
             return table.numbers(name)
         raise DataError(
-            f"{found} {'Its labels contradict its codes' if meanings else 'That coding is ambiguous'}: say which "
-            f"value means yes, for example with {option('yes', {name: names[-1]})}."
+            f"{found} {'Its labels contradict its codes' if meanings else 'That coding is ambiguous'}: say "
+            f"which value means yes, for example with {option('yes', {name: names[-1]})}."
         )
     odd = np.array([label is None and code is None for label, code in zip(by_label, by_code, strict=True)])
     odd = odd if odd.any() else np.arange(len(names)) >= 2
     stray = names[int(np.argmax(odd))]
     raise DataError(
-        f"{found} {shown(stray)} is in {table.where(codes.codes == np.argmax(odd))}. Recode the column to 0 and 1; "
-        f"or if that value means missing, pass {option('missing', [f'{name}={stray}'])}; or keep two of the "
-        "values with --where."
+        f"{found} {shown(stray)} is in {table.where(codes.codes == np.argmax(odd))}. Recode the column to 0 "
+        f"and 1; or if that value means missing, pass {option('missing', [f'{name}={stray}'])}; or keep two "
+        "of the values with --where."
     )
 
 
@@ -82,7 +83,8 @@ def outcomes(table: Table, name: str, yes: object = None) -> np.ndarray:
     if (np.abs(values) > 1e15).any():
         raise DataError(
             f"The outcome {shown(name)} has {values[np.abs(values) > 1e15][0]:g} in "
-            f"{table.where(np.abs(values) > 1e15)}, which is too large to work with. Correct it, or use larger units."
+            f"{table.where(np.abs(values) > 1e15)}, which is too large to work with. Correct it, or use "
+            "larger units."
         )
     return values
 
@@ -182,7 +184,7 @@ def require_usable_groups(name: str, groups: Labels, encouraged: np.ndarray, usa
                 else "is empty once incomplete rows are dropped"
             )
             raise DataError(
-                f"Group {shown(label)} of column {shown(name)} {lack}, so it is too small for an effect to be "
-                f"estimated. Merge it with another group, or drop its rows with "
+                f"Group {shown(label)} of column {shown(name)} {lack}, so it is too small for an effect to "
+                "be estimated. Merge it with another group, or drop its rows with "
                 f"{option('missing', [f'{name}={label}'])}."
             )

@@ -16,14 +16,14 @@ _NUMBER = r"^[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?$"
 
 
 def csv_bytes(columns: Mapping[Any, Any] | pd.DataFrame) -> tuple[bytes, tuple[str, ...]]:
-    """The CSV of some columns, and a note for each in which an apostrophe was put before would-be formulas."""
+    """The CSV of some columns, and a note for each in which a would-be formula got an apostrophe."""
     safe, notes = {}, []
     for place, (name, values) in enumerate(columns.items()):
         safe[place], guarded = _as_text(pd.Series(values).reset_index(drop=True))
         if guarded:
             notes.append(
-                f"Column {shown(name)} has {counted(guarded, 'value')} that a spreadsheet would run as a formula. "
-                "Each was written with an apostrophe before it."
+                f"Column {shown(name)} has {counted(guarded, 'value')} that a spreadsheet would run as a "
+                "formula. Each was written with an apostrophe before it."
             )
     header, _ = _as_text(pd.Series(list(map(str, columns))))
     # CRLF is the standard's line ending, and makes the writer quote a cell that holds either character.

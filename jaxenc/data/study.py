@@ -133,8 +133,9 @@ class Study:
         elif blank.any():
             treated[blank] = fill
             yield (
-                f"A blank treatment {shown(roles.treatment)} was read as {fill:d} in {counted(int(blank.sum()))} "
-                f"({(encouraged[blank] == 1).sum():,} encouraged, {(encouraged[blank] == 0).sum():,} not)."
+                f"A blank treatment {shown(roles.treatment)} was read as {fill:d} in "
+                f"{counted(int(blank.sum()))} ({(encouraged[blank] == 1).sum():,} encouraged, "
+                f"{(encouraged[blank] == 0).sum():,} not)."
             )
         weights = rows.sampling_weights(table, roles.weights) if roles.weights else np.ones(len(table))
         groups = table.labels(roles.group) if roles.group else None
@@ -171,7 +172,8 @@ class Study:
         self.propensity = None if propensity is None else propensity[usable]
 
         if self.rows_dropped:
-            yield f"Dropped {self.rows_dropped:,} of {counted(len(table))}: {rows.describe_dropped(self.dropped)}."
+            why = rows.describe_dropped(self.dropped)
+            yield f"Dropped {self.rows_dropped:,} of {counted(len(table))}: {why}."
         for role, used in (("treatment", self.treated), ("outcome", self.outcome)):
             yield from traps.uneven_blanks(role, getattr(roles, role), values[role], encouraged)
             yield from traps.constant(role, getattr(roles, role), used)
@@ -179,7 +181,7 @@ class Study:
         if roles.weights:
             yield from traps.extreme_weights(roles.weights, self.weights)
         if roles.treatment == roles.encouragement:
-            yield f"Column {shown(roles.treatment)} is both encouragement and treatment, so everyone complies."
+            yield f"Column {shown(roles.treatment)} is both encouragement and treatment: all comply."
 
     def _propensities(self, table: Table) -> np.ndarray:
         if self._propensity_column is None:
@@ -194,12 +196,8 @@ class Study:
             raise DataError(f"Column {shown(name)} is listed as both categorical and numeric. Choose one.")
         table = self._table = self._table.typed(roles.adjusted_for)
         self.feature_encoder = Encoder.fit(table, roles.features, categorical=categorical, numeric=numeric)
-        # Two groups need one indicator; more must not be mistaken for a quantity.
-        by_level = (
-            as_tuple(roles.group)
-            if len(self.group_labels) > 2 or roles.group and table.kind(roles.group) != "binary"
-            else ()
-        )
+        # A group is never a quantity, whatever its labels. A yes-or-no group needs only one indicator.
+        by_level = tuple(name for name in as_tuple(roles.group) if table.kind(name) != "binary")
         self.covariate_encoder = Encoder.fit(
             table,
             roles.adjusted_for,
@@ -222,8 +220,9 @@ class Study:
         roles = self.roles
         groups = f", {len(self.group_labels)} groups by {roles.group!r}" if roles.group else ""
         return (
-            f"<Study of {roles.encouragement!r} -> {roles.treatment!r} -> {roles.outcome!r}: {counted(self.rows)} "
-            f"({self.rows_dropped:,} dropped), {counted(len(roles.covariates), 'covariate')}{groups}>"
+            f"<Study of {roles.encouragement!r} -> {roles.treatment!r} -> {roles.outcome!r}: "
+            f"{counted(self.rows)} ({self.rows_dropped:,} dropped), "
+            f"{counted(len(roles.covariates), 'covariate')}{groups}>"
         )
 
     @property
@@ -266,7 +265,17 @@ class Study:
 
     def replace(self, **settings: Any) -> "Study":
         """The study of the same data with some settings changed."""
+        for name in settings.keys() & {"encoding", "delimiter", "header_row", "sheet"}:
+            raise DataError(
+                f"{name} cannot be changed once the file is read. Make a new Study from the file."
+            )
         return Study(self._source, **(self._given | settings))
+
+    def take(self, positions: np.ndarray) -> "Study":
+        """The study of some of the rows that are used, given by their positions in ``table``."""
+        part = self._table.take(np.arange(self.rows)[positions]).to_frame()
+        settings: dict[str, Any] = self._given | {"where": None}
+        return Study(part, **settings)
 
     def settings(self) -> dict[str, Any]:
         """The settings, with patterns expanded, as plain values that JSON can hold."""
@@ -306,10 +315,11 @@ def _check_settings(given: Mapping[str, Any], reading: Mapping[str, Any]) -> Non
     if not (
         propensity is None
         or isinstance(propensity, str)
-        or (isinstance(propensity, Real) and 0 < propensity < 1)
+        or (isinstance(propensity, Real) and 0 < float(propensity) < 1)
     ):
         raise DataError(
-            f"propensity must be a number strictly between 0 and 1, or a column's name, but it is {shown(propensity)}."
+            "propensity must be a number strictly between 0 and 1, or a column's name, but it is "
+            f"{shown(propensity)}."
         )
     if not isinstance(given["minimize"], bool | np.bool_):
         raise DataError(f"minimize must be True or False, but it is {given['minimize']!r}.")

@@ -42,6 +42,7 @@ class Table:
         self.notes = list(notes)
         self.positions = np.arange(len(frame))
         self.conventions = Conventions(frame, reading, self.notes)
+        self._latest: tuple[pd.DataFrame, int, Cells] | None = None
 
     def __len__(self) -> int:
         return len(self.frame)
@@ -73,8 +74,9 @@ class Table:
         if first is None or all(first.equals(self.frame.iloc[:, place]) for place in places[1:]):
             return places[0]
         if self.reading.duplicates is None:
+            numbers = " and ".join(str(place + 1) for place in places)
             raise DataError(
-                f"The header has a duplicate: columns {' and '.join(str(place + 1) for place in places)} are "
+                f"The header has a duplicate: columns {numbers} are "
                 f"each called {shown(name)}, and their values differ. Rename one, or choose with "
                 f"{option('duplicates', 'first')} or 'last'."
             )
@@ -85,12 +87,19 @@ class Table:
 
     def text(self, name: str) -> np.ndarray:
         """A column as it was written, less stray spaces. A whole number has no decimals, and a blank is empty."""
-        cells = Cells.of(self.series(name))
+        cells = self._written(name)
         return np.array([*cells.text.to_pylist(), ""], object)[cells.codes]
+
+    def _written(self, name: str) -> Cells:
+        """Telling a column's kind and then reading it ask for the same cells, so the latest are kept."""
+        place = self._place(name)
+        if self._latest is None or self._latest[0] is not self.frame or self._latest[1] != place:
+            self._latest = self.frame, place, Cells.of(self.series(name))
+        return self._latest[2]
 
     def take(self, rows: np.ndarray) -> "Table":
         """Some of the rows. Messages still give their numbers in the whole table."""
-        if len(rows) == len(self):
+        if np.array_equal(rows, np.arange(len(self))):
             return self
         part = copy.copy(self)
         part.frame = self.frame.iloc[rows].reset_index(drop=True)
@@ -114,7 +123,7 @@ class Table:
     def cells(self, name: str, *, among_values: bool = False) -> Cells:
         """A column as text, with every spelling of missing made blank."""
         usual = words.MISSING_AMONG_VALUES if among_values else words.MISSING
-        cells = Cells.of(self.series(name)).without(usual - self._spellings(self.reading.not_missing, name))
+        cells = self._written(name).without(usual - self._spellings(self.reading.not_missing, name))
         extra = self._missing(name)
         return cells.blanked(np.array([key in extra for key in cells.keys()], bool)) if extra else cells  # noqa: SIM118
 
@@ -127,6 +136,12 @@ class Table:
         extra = self._spellings(self.reading.missing, name)
         labels = self.value_labels.get(self.find(name), {})
         return extra | {code for code, label in labels.items() if words.key(label) in extra}
+
+    def is_blank(self, name: str) -> bool:
+        """Whether the column has no value at all."""
+        if _holds_numbers(self.series(name)):
+            return bool(np.isnan(self.numbers(name)).all())
+        return not len(self.cells(name, among_values=True).text)
 
     def is_labelled(self, name: str) -> bool:
         """Whether the file gives a label to every value of the column."""
@@ -252,17 +267,10 @@ class Table:
             return None
         return values if np.isnan(values).any() else values.astype(np.int64)
 
-    def to_frame(self, names: Iterable[str] | None = None) -> pd.DataFrame:
-        """A typed DataFrame, under the given spellings of the names, that remembers how it was read."""
-        wanted = None if names is None else list(names)
-        typed = self.typed(wanted)
-        options = self.reading.to_dict()
-        if wanted is None:
-            frame, labels = typed.frame, self.value_labels
-        else:
-            frame = pd.DataFrame({name: typed.series(name) for name in wanted}, index=self.frame.index)
-            labels = {name: self.value_labels.get(self.find(name), {}) for name in wanted}
-        frame.attrs = {"jaxenc": {"reading": options, "value_labels": {k: v for k, v in labels.items() if v}}}
+    def to_frame(self) -> pd.DataFrame:
+        """A typed DataFrame that remembers how it was read, so that reading it again gives the same."""
+        frame = self.typed().frame
+        frame.attrs = {"jaxenc": {"reading": self.reading.to_dict(), "value_labels": self.value_labels}}
         return frame
 
 

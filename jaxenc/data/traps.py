@@ -53,8 +53,8 @@ def require_recorded_treatment(name: str, treated: np.ndarray, encouraged: np.nd
             )
     if blank.any() and (treated[~blank] == 1).all():
         raise DataError(
-            f"The treatment column {shown(name)} is 1 or blank ({counted(int(blank.sum()))}) and never 0. If a "
-            f"blank means that the treatment was not taken, say so with {option('blank_treatment', 0)}."
+            f"The treatment column {shown(name)} is 1 or blank ({counted(int(blank.sum()))}) and never 0. If "
+            f"a blank means that the treatment was not taken, say so with {option('blank_treatment', 0)}."
         )
 
 
@@ -71,8 +71,9 @@ def uneven_blanks(role: str, name: str, values: np.ndarray, encouraged: np.ndarr
             else "Fill the blanks with a low and then a high value to see how much that matters."
         )
         yield (
-            f"The {role} {shown(name)} is missing more often in one arm: for {rates[1]:.1%} of the encouraged and "
-            f"{rates[0]:.1%} of the others. Dropping those rows can bias every estimate. {remedy}"
+            f"The {role} {shown(name)} is missing more often in one arm: for {rates[1]:.1%} of the "
+            f"encouraged and {rates[0]:.1%} of the others. Dropping those rows can bias every estimate. "
+            f"{remedy}"
         )
 
 
@@ -81,17 +82,17 @@ def extreme_weights(name: str, weights: np.ndarray) -> Iterator[str]:
     effective = len(weights) / float(np.mean(weights**2))
     if effective < len(weights) / 4 or weights.max() > max(20, len(weights) / 100):
         yield (
-            f"The weights in {shown(name)} are extreme: the largest is {weights.max():,.0f} times the mean, and "
-            f"{counted(len(weights))} carry the information of {effective:,.0f}. Intervals may be too narrow; "
-            "check the largest weights, or trim them."
+            f"The weights in {shown(name)} are extreme: the largest is {weights.max():,.0f} times the mean, "
+            f"and {counted(len(weights))} carry the information of {effective:,.0f}. Intervals may be too "
+            "narrow; check the largest weights, or trim them."
         )
 
 
 def constant(role: str, name: str, values: np.ndarray) -> Iterator[str]:
     if values.min() == values.max():
         yield (
-            f"The {role} {shown(name)} is {values[0]:g} in every row, so encouragement can have no effect on it. "
-            "Check that this is the right column."
+            f"The {role} {shown(name)} is {values[0]:g} in every row, so encouragement can have no effect on "
+            "it. Check that this is the right column."
         )
 
 
@@ -116,8 +117,9 @@ def missing_codes(table: Table, name: str, values: np.ndarray) -> Iterator[str]:
     }
     for code in sorted(suspects):
         yield (
-            f"Column {shown(name)} has {code} in {counted(int((filled == float(code)).sum()))}, which looks like a "
-            f"code for missing but was used as a number. If it is one, pass {option('missing', [f'{name}={code}'])}."
+            f"Column {shown(name)} has {code} in {counted(int((filled == float(code)).sum()))}, which looks "
+            "like a code for missing but was used as a number. If it is one, pass "
+            f"{option('missing', [f'{name}={code}'])}."
         )
 
 
@@ -127,8 +129,8 @@ def blank_words(table: Table, name: str) -> Iterator[str]:
     count = int((spelt.codes >= 0).sum() - (table.cells(name).codes >= 0).sum())
     if count and table.kind(name) == "category":
         yield (
-            f"In column {shown(name)}, 'NA' was read as missing in {counted(count)}. If it is a real label, pass "
-            f"{option('not_missing', ['NA'])}."
+            f"In column {shown(name)}, 'NA' was read as missing in {counted(count)}. If it is a real label, "
+            f"pass {option('not_missing', ['NA'])}."
         )
 
 
@@ -140,13 +142,16 @@ def suspect_covariates(
     ``later`` holds the encouragement, treatment and outcome. ``declared`` columns had their kind given.
     """
     for name, kind in encoder.kinds.items():
+        if table.is_blank(name):
+            yield f"Column {shown(name)} is blank in every row that is used, so it adds nothing."
+            continue
         if kind == "category":
             values = table.labels(name).codes
             yield from blank_words(table, name)
             if name not in declared and table.has_leading_zeros(name):
                 yield (
-                    f"Column {shown(name)} has leading zeros, so it was read as categories. If it is a quantity, "
-                    f"pass {option('numeric', [name])}."
+                    f"Column {shown(name)} has leading zeros, so it was read as categories. If it is a "
+                    f"quantity, pass {option('numeric', [name])}."
                 )
         else:
             values = (table.dates if kind == "date" else table.numbers)(name)
@@ -154,8 +159,8 @@ def suspect_covariates(
                 yield from missing_codes(table, name, values)
             if kind == "numeric" and name not in declared and _is_numbering(name, values):
                 yield (
-                    f"Column {shown(name)} has a different whole number in every row, so it looks like an ID. "
-                    "It was used as a quantity; leave it out if it is an ID."
+                    f"Column {shown(name)} has a different whole number in every row, so it looks like an "
+                    "ID. It was used as a quantity; leave it out if it is an ID."
                 )
         yield from _copies(name, values, roles, later)
 
@@ -220,8 +225,8 @@ def group_proxies(table: Table, encoder: Encoder, group: str, codes: np.ndarray)
     ]
     if copies:
         yield (
-            f"The policy sees {listed(copies)}, which copies the group {shown(group)}. To keep the group from "
-            "the policy, name the columns that it may see with --features."
+            f"The policy sees {listed(copies)}, which copies the group {shown(group)}. To keep the group "
+            "from the policy, name the columns that it may see with --features."
         )
 
 

@@ -30,7 +30,9 @@ TRUTH = {"1": 1.0, "0": 0.0} | {
 }
 
 _PLAIN_NUMBER = re.compile(r"[+-]?([0-9]{1,40}(\.[0-9]{0,40})?|\.[0-9]{1,40})(e[+-]?[0-9]{1,2})?")
-_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\u00ad"))
+_INVISIBLE = dict.fromkeys(map(ord, "\0\ufeff\u200b\u200e\u200f\u2060\u00ad"))
+FULL_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x7F)}
+"""East Asian keyboards type digits and Latin letters as characters of their own."""
 _TYPOGRAPHY = str.maketrans("‘’“”–−", "''\"\"--")
 
 
@@ -46,7 +48,7 @@ def number_text(value: float) -> str:
 
 def key(label: object) -> str:
     """What the spellings of one label share, whatever their case, spaces and way of writing a number."""
-    text = clean(label).translate(_TYPOGRAPHY).casefold()
+    text = clean(label).translate(_TYPOGRAPHY | FULL_WIDTH).casefold()
     if not _PLAIN_NUMBER.fullmatch(text):
         return text
     digits = f"{Decimal(text):f}"

@@ -29,6 +29,7 @@ FORMAT = 1
 _KINDS = {
     "mixture": ("jaxenc.policies.mixture", "MixturePolicy"),
     "scorecard": ("jaxenc.policies.scorecard", "ScorecardPolicy"),
+    "tree": ("jaxenc.policies.tree", "TreePolicy"),
 }
 
 

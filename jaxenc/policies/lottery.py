@@ -33,9 +33,10 @@ def draw(
     ranked = drawn[np.lexsort((spelling, tie_break[drawn], -probability[drawn]))]
     encourage[ranked[at_most:]] = False
     note = (
-        f"The policy drew {counted(len(drawn))} and at most {at_most:,} are allowed, so the {len(drawn) - at_most:,} "
-        "with the lowest probability were left out, with ties broken at random. The policy's estimates and "
-        "limits are for the whole list; to plan for a shorter one, fit again with a lower budget."
+        f"The policy drew {counted(len(drawn))} and at most {at_most:,} are allowed, so the "
+        f"{len(drawn) - at_most:,} with the lowest probability were left out, with ties broken at random. "
+        "The policy's estimates and limits are for the whole list; to plan for a shorter one, fit again "
+        "with a lower budget."
     )
     return encourage.astype(np.int64), (note,)
 
@@ -59,7 +60,7 @@ def _identifiers(people: Table, column: str) -> list[str]:
 
 
 def _tickets(keys: list[str], seed: int) -> tuple[np.ndarray, np.ndarray]:
-    """Two uniform numbers for each key. A hash, unlike a library's generator, is the same in every version."""
+    """Two uniform numbers for each key. A hash, unlike a library's generator, never changes."""
     digests = b"".join(hashlib.blake2b(f"{seed}:{key}".encode(), digest_size=16).digest() for key in keys)
     uniform = (np.frombuffer(digests, "<u8").reshape(-1, 2) >> 11) / 2.0**53
     return uniform[:, 0], uniform[:, 1]

@@ -6,7 +6,6 @@ from collections.abc import Iterable
 from typing import Any, ClassVar, Self
 
 import numpy as np
-import pandas as pd
 
 from jaxenc.data.options import listed
 from jaxenc.data.output import PathLike, write_file
@@ -35,8 +34,8 @@ class Policy(ABC):
         """The columns that it reads."""
 
     @abstractmethod
-    def _probability(self, table: pd.DataFrame) -> tuple[np.ndarray, Iterable[str]]:
-        """Each row's chance, and notes for the user. ``table`` has exactly ``columns``, typed."""
+    def _probability(self, table: Table) -> tuple[np.ndarray, Iterable[str]]:
+        """Each row's chance, and notes for the user. ``table`` has rows, and has every one of ``columns``."""
 
     @abstractmethod
     def _state(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
@@ -77,19 +76,19 @@ def chances(policy: Policy, table: Table) -> tuple[np.ndarray, tuple[str, ...]]:
     absent = [name for name in policy.columns if not table.has(name)]
     if len(absent) > 1:
         raise DataError(
-            f"The policy needs the columns {listed(absent, 12)}, which are not in the data. Add or rename them; "
-            f"the data has {listed(table.names, 12)}."
+            f"The policy needs the columns {listed(absent, 12)}, which are not in the data. Add or rename "
+            f"them; the data has {listed(table.names, 12)}."
         )
     for name in absent:
         table.find(name, "policy's column")
     if not len(table):
         return np.zeros(0), ()
-    values, notes = policy._probability(table.to_frame(policy.columns))
+    values, notes = policy._probability(table)
     probability = np.asarray(values, np.float64)
     if not np.isfinite(probability).all():
         raise DataError(
-            f"The policy gives no valid probability for {table.where(~np.isfinite(probability))}. Check those "
-            "rows for wild values, or fit the policy again."
+            f"The policy gives no valid probability for {table.where(~np.isfinite(probability))}. Check "
+            "those rows for wild values, or fit the policy again."
         )
     return probability.clip(0, 1), (*table.notes, *notes)
 
