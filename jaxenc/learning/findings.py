@@ -1,0 +1,128 @@
+"""A fit's comparisons, as a table and in plain sentences."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from jaxenc.estimation.performance import Estimate, difference, performance
+from jaxenc.learning.constraints import Parity
+from jaxenc.learning.frontier import Alternatives, takeup_gap
+from jaxenc.learning.training import Training
+
+LEARNED, SINGLE, RANDOM, NO_PARITY = (
+    "learned",
+    "best single rule",
+    "random at the same rate",
+    "without gap limits",
+)
+
+
+def _percent(figure: Estimate, unit: str = "%") -> str:
+    value, low, high = (f"{100 * number:z.1f}" for number in (figure.estimate, figure.low, figure.high))
+    return f"{value}{unit}" + (f" (95% interval {low} to {high})" if figure.se > 0 else "")
+
+
+class Comparison:
+    """The learned policy beside the others, all on held-out rows."""
+
+    def __init__(
+        self,
+        training: Training,
+        learned: np.ndarray,
+        single: np.ndarray,
+        others: Alternatives,
+        reference: np.ndarray | None,
+    ) -> None:
+        study, fold = training.study, training.crossfit.fold
+        self.study, self.constraints = study, training.constraints
+        # Matching the rate fold by fold keeps a difference in rates from passing for targeting.
+        rate = np.bincount(fold, study.weights * learned) / np.maximum(
+            np.bincount(fold, study.weights), 1e-300
+        )
+        parity = any(isinstance(constraint, Parity) for constraint in training.constraints)
+        policies = {
+            LEARNED: learned,
+            SINGLE: single,
+            RANDOM: np.minimum(rate[fold], 1.0),
+            **({} if reference is None else {"reference": reference}),
+            **({NO_PARITY: others.without_parity} if parity else {}),
+            "unconstrained": others.unconstrained,
+            "observed": study.encouraged,
+            "everyone": np.ones(study.rows),
+            "nobody": np.zeros(study.rows),
+        }
+        self.figures = {name: performance(study, training.scores, other) for name, other in policies.items()}
+        self.advantage = {
+            name: difference(study, training.scores, learned, other).value for name, other in policies.items()
+        }
+        self.yardstick = performance(study, training.scores, others.without_parity)
+
+    def better_than(self, name: str) -> int:
+        """1 if the learned policy is distinguishably better than the named one, −1 if worse, and else 0."""
+        figure = self.advantage[name]
+        # The learned policy and a constant one can differ by rounding alone.
+        real = figure.excludes_zero and figure.se > 1e-5 * self.figures["everyone"].gain.se
+        return int(np.sign(self.study.sign * figure.estimate)) if real else 0
+
+    def table(self) -> pd.DataFrame:
+        rows = []
+        for name, figures in self.figures.items():
+            row = {
+                "policy": name,
+                **figures.columns(),
+                **takeup_gap(figures, self.yardstick).columns("takeup_gap"),
+            }
+            rows.append(row | self.advantage[name].columns("difference"))
+        return pd.DataFrame(rows)
+
+    def _targeting(self) -> str:
+        gap = f"the difference in {self.study.roles.outcome} per person is {self.advantage[RANDOM]}"
+        rate = self.figures[LEARNED].encouraged.estimate
+        if not 1e-4 < rate < 1 - 1e-4:
+            whom = "everyone" if rate > 0.5 else "nobody"
+            return (
+                f"Targeting is not distinguishable from random assignment: the best policy encourages {whom}."
+            )
+        if self.better_than(RANDOM) > 0:
+            return f"Targeting beats random assignment at the same rate: {gap}."
+        if self.better_than(RANDOM) < 0:
+            return f"Targeting does worse than random assignment at the same rate, which ignores the limits: {gap}."
+        return f"Targeting is not distinguishable from random assignment at the same rate: {gap}."
+
+    def findings(self) -> Iterator[str]:
+        """The most important first: whether targeting helps at all."""
+        study, learned = self.study, self.figures[LEARNED]
+        yield self._targeting()
+        net = ", with costs counted," if study.treatment_cost or study.encouragement_cost else ""
+        verdict = {1: "an improvement", 0: "not distinguishable from no change", -1: "a loss"}
+        yield (
+            f"The policy encourages {learned.encouraged.estimate:.1%} of people. Against encouraging nobody, it "
+            f"changes mean {study.roles.outcome}{net} by {learned.gain}, which is "
+            f"{verdict[self.better_than('nobody')]}, and take-up by {_percent(learned.takeup_gain, ' points')}."
+        )
+        if (widest := learned.widest_gap()) is not None:
+            high, low, gap = widest
+            yield (
+                f"Take-up is {learned.groups[high].takeup.estimate:.1%} in the group {high!r} and "
+                f"{learned.groups[low].takeup.estimate:.1%} in {low!r}, "
+                f"{'a' if len(learned.groups) == 2 else 'the widest'} gap of {_percent(gap, ' points')}."
+            )
+        if NO_PARITY in self.figures and (free := self.yardstick.widest_gap()) is not None:
+            cost = self.advantage[NO_PARITY]
+            price = cost if study.sign < 0 else Estimate(-cost.estimate, cost.se, -cost.high, -cost.low)
+            unclear = "" if price.excludes_zero else ", which is not distinguishable from nothing"
+            yield (
+                f"Without the limits on gaps, take-up in {free[0]!r} would exceed that in {free[1]!r} by "
+                f"{_percent(free[2], ' points')}. The price of fairness is {price} in {study.roles.outcome} per "
+                f"person{unclear}."
+            )
+        if "reference" in self.figures:
+            yield (
+                f"Against the reference policy, mean {study.roles.outcome} changes by "
+                f"{self.advantage['reference']}."
+            )
+        yield (
+            "These figures come from cross-validating the whole procedure: each row was scored by a policy that "
+            "was trained without it."
+        )

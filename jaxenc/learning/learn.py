@@ -1,0 +1,239 @@
+"""Learning a policy from a study, and cross-validating the whole procedure."""
+
+import math
+from collections.abc import Iterator, Sequence
+from numbers import Real
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxenc.data.study import Study
+from jaxenc.errors import DataError, InfeasibleError
+from jaxenc.estimation.evaluate import resolve
+from jaxenc.estimation.nuisance import check_choice
+from jaxenc.estimation.performance import is_observed
+from jaxenc.estimation.result import emit
+from jaxenc.learning.attainable import attainable, describe, explain_infeasible
+from jaxenc.learning.constraints import Constraint, GapPenalty, Parity, TakeupParity, as_constraints
+from jaxenc.learning.findings import LEARNED, RANDOM, SINGLE, Comparison
+from jaxenc.learning.fit import Fit
+from jaxenc.learning.frontier import SHARES, Point, alternatives, frontier_table
+from jaxenc.learning.methods import DEFAULT_ALLOWANCE_SHARE, DEFAULT_METHOD, PARTS, run_method
+from jaxenc.learning.plan import DECLINED, FAILED, INFEASIBLE, OK, Learned, Plan, Targets
+from jaxenc.learning.training import Training
+from jaxenc.learning.vouching import Verdicts
+from jaxenc.policies.catalogue import class_name
+from jaxenc.progress import track
+from jaxenc.solver.settings import Solver
+
+
+def _check_number(name: str, value: Any, low: float, high: float, wanted: str) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real) or not low <= float(value) < high:
+        raise DataError(f"{name} is {value!r}. Give {wanted}.")
+    return float(value)
+
+
+def _reference(training: Training, reference: Any) -> np.ndarray | None:
+    if reference is None or (isinstance(reference, str) and reference == "unconstrained"):
+        return None
+    probability = resolve(training.study, reference)
+    # As a policy for new people, the status quo is the chance of encouragement and not the draw.
+    return (
+        training.crossfit.predictions.propensity if is_observed(training.study, probability) else probability
+    )
+
+
+def _require_success(training: Training, method: str, verdicts: Verdicts) -> None:
+    """Turn a status into the error that names the remedy."""
+    learned = verdicts.learned
+    if learned.status == FAILED:
+        raise DataError(
+            "Training ended in numbers that are not finite. Lower the optimiser's learning rate, or check the "
+            "model, and the outcome for wild values."
+        )
+    if learned.status == INFEASIBLE and (error := explain_infeasible(training)) is not None:
+        raise error
+    if learned.status == INFEASIBLE and method == "pareto":
+        gaps = [(place, one) for place, one in enumerate(training.constraints) if isinstance(one, Parity)]
+        ranges = {
+            one.title: attainable(one, learned.training[verdicts.rows[place]].max()) for place, one in gaps
+        }
+        reach = "".join(f" Within it, the {title} can be {describe(span)}." for title, span in ranges.items())
+        raise InfeasibleError(
+            "No policy keeps the limits, has no wider gap than the reference, and stays within the allowance "
+            f"of its value.{reach} Raise the allowance, or loosen the limits.",
+            ranges,
+        )
+    if learned.status == DECLINED or (learned.status == INFEASIBLE and method == "certified"):
+        raise verdicts.refusal()
+    if learned.status == INFEASIBLE:
+        raise InfeasibleError(
+            f"The limits lie at the very edge of what these rows allow, and the {method} method found no policy "
+            "that meets them. Loosen them a little, or use the naive method, which trains on every row."
+        )
+
+
+def _procedure_warnings(learned: Learned, folds: Sequence[Learned]) -> Iterator[str]:
+    if learned.relaxed:
+        yield (
+            "No policy near the first stage's met the tightened limits, so the second stage dropped its "
+            "localising rows."
+        )
+    if any(fold.status == FAILED for fold in folds):
+        raise DataError("Training diverged in cross-validation. Lower the optimiser's learning rate.")
+    if missed := sum(int(fold.status != OK) for fold in folds):
+        yield (
+            f"In {missed} of {len(folds)} cross-validation folds the method could not meet or certify the limits "
+            "on the smaller sample. The figures use the policy that came closest there."
+        )
+
+
+def _convergence(verdicts: Verdicts) -> pd.DataFrame:
+    trace, training = verdicts.learned.solution.trace, verdicts.training
+    hard = trace.violation[:, ~training.layout.column("soft")]
+    columns = {
+        "round": np.arange(1, len(trace.value) + 1),
+        "value": training.study.sign * trace.value,
+        "violation": hard.max(axis=1) if hard.size else np.zeros(len(trace.value)),
+    }
+    for constraint, rows in zip(training.constraints, verdicts.rows, strict=True):
+        columns[f"multiplier: {constraint.title}"] = trace.multipliers[:, rows].sum(axis=1)
+    return pd.DataFrame(columns)
+
+
+def _frontier(
+    training: Training, points: list[Point], learned: np.ndarray, comparison: Comparison
+) -> pd.DataFrame:
+    """The feasible points, with the learned policy among them."""
+    if not points:
+        return pd.DataFrame()
+    asked = min((one.limit for one in training.constraints if type(one) is TakeupParity), default=math.nan)
+    shown = [*(point for point in points if point.feasible), Point(asked, True, learned)]
+    table = frontier_table(training, "limit", shown, comparison.yardstick).drop(columns="feasible")
+    table.insert(1, "chosen", np.arange(len(shown)) == len(shown) - 1)
+    return table
+
+
+def _request(study: Study, constraints: Any, method: str, penalty: float) -> list[Constraint]:
+    """The constraints as given, and those that the method or the penalty implies."""
+    listed = list(as_constraints(constraints))
+    has_groups = isinstance(study, Study) and len(study.group_labels) > 1
+    if method == "pareto" and has_groups and not any(isinstance(one, Parity) for one in listed):
+        listed.append(TakeupParity(1.0))
+    return [*listed, GapPenalty(0.0)] if penalty else listed
+
+
+def learn(
+    study: Study,
+    policy: Any = None,
+    constraints: Any = (),
+    *,
+    method: str = DEFAULT_METHOD,
+    confidence: float = 0.95,
+    reference: Any = None,
+    allowance: float | None = None,
+    takeup_gap_penalty: float = 0.0,
+    nuisance: Any = "auto",
+    folds: int = 5,
+    frontier: bool = True,
+    solver: Solver | None = None,
+    seed: int = 0,
+) -> Fit:
+    """Learn whom to encourage, and estimate what that will achieve on new people.
+
+    Args:
+        study: The data and the role of each column.
+        policy: ``Linear()`` (the default), ``MLP()``, ``Threshold()`` or another built-in class or its name;
+            a Linen module; or a function that builds an NNX module from ``rngs``.
+        constraints: Limits such as ``Budget(0.3)`` and ``TakeupParity(0.05)``.
+        method: How to keep the limits on new people: "calibrated", "certified", "two-stage",
+            "two-stage-75", "one-stage", "naive" or "pareto".
+        confidence: The chance with which the limits should hold on new people.
+        reference: For "pareto", the policy to improve on: anything that ``evaluate`` takes, or by default
+            "unconstrained", the best policy that ignores the gaps.
+        allowance: For "pareto", the value that may be lost against the reference, in the outcome's units.
+            By default a tenth of the reference's gain.
+        takeup_gap_penalty: The outcome to give up, per person, for narrowing the take-up gap by one.
+        nuisance: "auto", "glm", "boosted", a scikit-learn estimator, a ``Nuisance`` or ``Predictions``.
+        folds: For cross-fitting the nuisances and for cross-validating the procedure.
+        frontier: Whether to trace gain against the gap in take-up as well.
+        solver: Training settings.
+        seed: Fixes the folds, the splits and the model's random numbers.
+
+    Raises:
+        DataError: The data or a setting cannot be used.
+        InfeasibleError: No policy meets the limits, or "certified" cannot vouch for one that does.
+    """
+    check_choice("method", method, tuple(PARTS))
+    if method != "pareto" and (reference is not None or allowance is not None):
+        raise DataError(f"reference and allowance belong to the pareto method, but method is {method!r}.")
+    confidence = _check_number(
+        "confidence", confidence, 0.5, 1 - 1e-6, "a share from 0.5 to below 1, such as 0.95"
+    )
+    penalty = _check_number("takeup_gap_penalty", takeup_gap_penalty, 0, math.inf, "a number of at least 0")
+    lost = (
+        0.0
+        if allowance is None
+        else _check_number("allowance", allowance, 0, math.inf, "a number of at least 0")
+    )
+    listed = _request(study, constraints, method, penalty)
+    training = Training(study, policy, listed, nuisance=nuisance, folds=folds, solver=solver, seed=seed)
+    plan = Plan(method, training.policy, training.layout, training.solver, study.sign)
+    targets = Targets(
+        training.limits, confidence, lost, DEFAULT_ALLOWANCE_SHARE * (allowance is None), penalty
+    )
+    baseline = _reference(training, reference)
+
+    def train(without: int | None) -> Learned:
+        parts = tuple(training.part(quarters, without, baseline) for quarters in PARTS[method])
+        return run_method(plan, parts, targets, training.key)
+
+    (learned,) = jax.device_get([train(None) for _ in track([None], "Learning the policy")])
+    verdicts = Verdicts(training, method, targets, learned)
+    _require_success(training, method, verdicts)
+    # Each solve runs in the background while the host fits the next fold's nuisances.
+    rehearsals = jax.device_get([train(fold) for fold in track(range(folds), "Cross-validating it")])
+    held_out = training.held_out([fold.solution.rule for fold in rehearsals])
+    single = training.held_out([fold.solution.single for fold in rehearsals])
+    shares = (1.0, *SHARES) if frontier and len(study.group_labels) > 1 else ()
+    others = alternatives(training, learned.effective, shares=shares)
+    comparison = Comparison(training, held_out, single, others, baseline)
+    cautions = [
+        *verdicts.warnings(),
+        *verdicts.broken(held_out, "the policy"),
+        *verdicts.broken(single, "the best single rule"),
+        *_procedure_warnings(learned, rehearsals),
+        *study.warnings,
+        *training.crossfit.warnings,
+    ]
+    settings = {
+        "method": method,
+        "policy": class_name(training.policy),
+        "confidence": confidence,
+        "limits": {constraint.title: constraint.limit for constraint in listed},
+        **({"allowance": allowance} if method == "pareto" else {}),
+        **({"takeup_gap_penalty": penalty} if penalty else {}),
+    }
+    fit = Fit.of(
+        comparison.figures[LEARNED],
+        outcome=study.roles.outcome,
+        rows=study.rows,
+        rows_dropped=study.rows_dropped,
+        overlap=training.crossfit.overlap(),
+        findings=tuple(comparison.findings()),
+        warnings=tuple(dict.fromkeys(cautions)),
+        assumptions=training.crossfit.assumptions(),
+        settings=settings | training.crossfit.settings() | {"study": study.settings()},
+        policy=training.deliver(learned.solution.rule),
+        deterministic=training.deliver(learned.solution.single),
+        deterministic_performance=comparison.figures[SINGLE],
+        beats_random=comparison.better_than(RANDOM) > 0,
+        comparisons=comparison.table(),
+        limits=verdicts.table(held_out),
+        frontier=_frontier(training, others.frontier, held_out, comparison),
+        convergence=_convergence(verdicts),
+    )
+    emit(fit.warnings)
+    return fit
