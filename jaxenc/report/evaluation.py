@@ -24,6 +24,28 @@ GLOSSARY = (
 )
 
 
+def group_name(result: Result, label: object) -> str:
+    """A group with its column, since a label such as 1 means nothing alone. No label means everyone."""
+    column = result.settings.get("study", {}).get("group")
+    if column is None or pd.isna(label):
+        return "All"
+    return f"Group {label}" if column.lower() == "group" else f"{column} = {label}"
+
+
+def named_tables(result: Result) -> Tables:
+    """The result's tables, with each group named in full."""
+    return {
+        name: table.assign(
+            **{
+                column: [group_name(result, label) for label in table[column]]
+                for column in ("group", "versus", "reference")
+                if column in table
+            }
+        )
+        for name, table in result.tables().items()
+    }
+
+
 def pick(frame: pd.DataFrame, *names: str) -> pd.DataFrame:
     """Those of the named columns that the table has, in this order, with their intervals."""
     return frame[[name + end for name in names for end in ("", "_low", "_high") if name + end in frame]]
@@ -41,9 +63,7 @@ def performance_section(tables: Tables, outcome: str, title: str = "What the pol
     ends = {"": "estimate", "_low": "low", "_high": "high"}
     overall = {name + end: summary.at[name, cell] for name in _ORDER for end, cell in ends.items()}
     groups = tables.get("groups", pd.DataFrame())
-    rows = pd.DataFrame(
-        [{"group": "All groups" if len(groups) else "All", **overall}, *groups.to_dict("records")]
-    )
+    rows = pd.DataFrame([{"group": "All", **overall}, *groups.to_dict("records")])
     shown = [
         Table(
             "Overall and by group" if len(groups) else "Overall",
@@ -108,5 +128,5 @@ def overlap_charts(tables: Tables) -> list[Chart]:
 
 def evaluation_sections(result: Result) -> list[Section]:
     """The report of an evaluation."""
-    tables = result.tables()
+    tables = named_tables(result)
     return [performance_section(tables, result.outcome), Section("Checks", charts=overlap_charts(tables))]

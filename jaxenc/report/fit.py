@@ -8,7 +8,15 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from jaxenc.estimation.result import Result
-from jaxenc.report.evaluation import Tables, forest, overlap_charts, performance_section, pick
+from jaxenc.report.evaluation import (
+    Tables,
+    forest,
+    group_name,
+    named_tables,
+    overlap_charts,
+    performance_section,
+    pick,
+)
 from jaxenc.report.sections import Chart, Section, Table
 from jaxenc.report.style import GREY, INK, colour, curve, label_axes, legend, line_style
 
@@ -57,8 +65,8 @@ def _limits(tables: Tables) -> Section:
     frame = tables.get("limits", pd.DataFrame())
     caption = (
         "Effective is the limit after any margin for noise. Training is the figure on the rows that the "
-        "policy learned from, and held-out is the figure on rows that it did not see. The shadow price is the "
-        "gain from loosening the limit, per unit: loosening by 0.01 gains about a hundredth of it. Vouched "
+        "policy learned from, and held-out is the figure on rows that it did not see. The shadow price is "
+        "the gain from loosening the limit, per unit: loosening by 0.01 gains about a hundredth of it. Vouched "
         "says whether the data support the claim that the limit holds on new people."
     )
     table = Table("The limits", frame, caption, terminal=True)
@@ -84,36 +92,37 @@ def _draw_frontier(frontier: pd.DataFrame, outcome: str, axes: Axes) -> None:
     legend(axes, drawn)
 
 
-def _draw_frontier_takeup(frontier: pd.DataFrame, axes: Axes) -> None:
+def _draw_frontier_takeup(frontier: pd.DataFrame, groups: dict[str, str], axes: Axes) -> None:
     ordered, drawn, star = frontier.sort_values("takeup_gap"), {}, {}
-    for index, (label, column) in enumerate(_series(frontier, "takeup").items()):
-        drawn[f"Group {label}"] = curve(axes, ordered, "takeup_gap", column, marker="o", **line_style(index))
+    for index, (column, name) in enumerate(groups.items()):
+        drawn[name] = curve(axes, ordered, "takeup_gap", column, marker="o", **line_style(index))
         star = _mark_chosen(axes, frontier, "takeup_gap", column)
     label_axes(axes, "Gap in take-up between groups", "Take-up", percent="xy")
     axes.locator_params(axis="x", nbins=5)
     legend(axes, star | drawn)
 
 
-def _frontier(tables: Tables, outcome: str) -> Section:
+def _frontier(result: Result, tables: Tables) -> Section:
     title = "The price of fairness"
     frontier = tables.get("frontier", pd.DataFrame())
     if frontier.empty:
         return Section(title)
+    groups = {column: group_name(result, label) for label, column in _series(frontier, "takeup").items()}
     charts = [
         Chart(
             "frontier",
             "Gain against the gap in take-up",
             "A flat line means that a smaller gap costs little. The band is the uncertainty in each gain.",
-            partial(_draw_frontier, frontier, outcome),
+            partial(_draw_frontier, frontier, result.outcome),
         ),
         Chart(
             "frontier_takeup",
             "Each group's take-up along the way",
             "A gap can close because one group rises or because another falls.",
-            partial(_draw_frontier_takeup, frontier),
+            partial(_draw_frontier_takeup, frontier, groups),
         ),
     ]
-    shares = ["limit", *_series(frontier, "takeup").values()]
+    shares = ["limit", "encouraged", *groups]
     table = Table("The frontier in numbers", frontier, percent=shares, points=["takeup_gap"], folded=True)
     text = (
         "Each point is a policy learned under a tighter or looser demand for equal take-up, and measured on "
@@ -163,11 +172,11 @@ def _convergence(tables: Tables) -> list[Chart]:
 
 def fit_sections(result: Result) -> list[Section]:
     """The report of a fit."""
-    tables, outcome = result.tables(), result.outcome
+    tables, outcome = named_tables(result), result.outcome
     return [
         performance_section(tables, outcome),
         _comparisons(tables, outcome),
         _limits(tables),
-        _frontier(tables, outcome),
+        _frontier(result, tables),
         Section("Checks for the analyst", charts=[*overlap_charts(tables), *_convergence(tables)]),
     ]

@@ -5,8 +5,10 @@ from typing import Any, NamedTuple
 
 from jaxenc.errors import DataError
 from jaxenc.estimation.result import Result
+from jaxenc.report.audit import audit_sections
 from jaxenc.report.evaluation import evaluation_sections
 from jaxenc.report.fit import fit_sections
+from jaxenc.report.robust import robust_sections
 from jaxenc.report.sections import Section, Table
 from jaxenc.report.text import heading
 
@@ -22,6 +24,10 @@ class Layout(NamedTuple):
 LAYOUTS = {
     "evaluation": Layout("Evaluation", "What this policy would achieve", evaluation_sections),
     "fit": Layout("Policy", "Whom to encourage", fit_sections),
+    "audit": Layout("Audit", "Is the gap in take-up or in efficacy?", audit_sections),
+    "bounds": Layout("Bounds", "What this policy could achieve", robust_sections),
+    "robust-fit": Layout("Robust policy", "Whom to encourage, in the worst case", robust_sections),
+    "scorecard": Layout("Scorecard", "A scorecard for the worst case", robust_sections),
 }
 
 
