@@ -13,6 +13,7 @@ from jaxenc.cli.options import (
     Entries,
     Json,
     ModelOptions,
+    Note,
     OutFolder,
     ReadingOptions,
     Seed,
@@ -28,12 +29,13 @@ def audit(
     *,
     out: OutFolder,
     budget: Annotated[float, Parameter(metavar="B")] = 0.3,
-    efficacy: Literal["instrument", "unconfounded"] = "instrument",
+    efficacy: Literal["auto", "instrument", "unconfounded"] = "auto",
     reference_group: Annotated[str | None, Parameter(metavar="LABEL")] = None,
     effects: Annotated[Entries, Parameter(metavar="EFFECT=COL")] = None,
     study: StudyOptions = NO_STUDY,
     models: ModelOptions = NO_MODELS,
     reading: ReadingOptions = NO_READING,
+    note: Note = None,
     config: Config = None,
     seed: Seed = 0,
     json: Json = False,
@@ -61,4 +63,4 @@ def audit(
         seed=seed,
         **models.arguments(),
     )
-    deliver(result, out=out, json=json)
+    deliver(result, out=out, json=json, note=note)

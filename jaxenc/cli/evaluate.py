@@ -15,6 +15,7 @@ from jaxenc.cli.options import (
     Json,
     MaybeOutFolder,
     ModelOptions,
+    Note,
     ReadingOptions,
     Seed,
     StudyOptions,
@@ -39,6 +40,7 @@ def evaluate(
     models: ModelOptions = NO_MODELS,
     reading: ReadingOptions = NO_READING,
     out: MaybeOutFolder = None,
+    note: Note = None,
     config: Config = None,
     seed: Seed = 0,
     json: Json = False,
@@ -64,7 +66,7 @@ def evaluate(
     result = (
         evaluate(opened, first, **settings) if second is None else compare(opened, first, second, **settings)
     )
-    deliver(result, out=out, json=json)
+    deliver(result, out=out, json=json, note=note)
 
 
 def named_policy(text: str, flag: str) -> Any:

@@ -16,6 +16,7 @@ from jaxenc.cli.options import (
     Json,
     ModelOptions,
     Names,
+    Note,
     OutFolder,
     ReadingOptions,
     Seed,
@@ -133,6 +134,7 @@ def fit(
     learning: LearningOptions = NO_LEARNING,
     models: ModelOptions = NO_MODELS,
     reading: ReadingOptions = NO_READING,
+    note: Note = None,
     config: Config = None,
     seed: Seed = 0,
     json: Json = False,
@@ -146,7 +148,7 @@ def fit(
     result = learn(
         opened, constraints=limits.constraints(), seed=seed, **learning.arguments(), **models.arguments()
     )
-    deliver(result, out=out, json=json, files=policy_files(result))
+    deliver(result, out=out, json=json, note=note, files=policy_files(result))
 
 
 def policy_files(result: "Fit") -> dict[str, Any]:

@@ -58,6 +58,10 @@ MaybeOutFolder = Annotated[
 Config = Annotated[
     Path | None, Parameter(group=OUTPUT, metavar="FILE.toml", help="A file of settings. Flags override it.")
 ]
+Note = Annotated[
+    str | None,
+    Parameter(group=OUTPUT, metavar="TEXT", help="A line to head the report, such as the data's source."),
+]
 Seed = Annotated[int, Parameter(group=OUTPUT, metavar="N", help="The seed of every random choice.")]
 Json = Annotated[bool, Parameter(group=OUTPUT, help="Print the results as JSON, alone on standard output.")]
 

@@ -61,6 +61,10 @@ class Cells:
         """A number for each distinct text, as a number for each row."""
         return np.append(values, np.nan)[self.codes]
 
+    def strings(self) -> pd.api.extensions.ExtensionArray:
+        """The text of each row."""
+        return pd.arrays.ArrowStringArray(self.text.take(pa.array(self.codes, mask=self.codes < 0)))
+
     def counts(self) -> np.ndarray:
         return np.bincount(self.codes + 1, minlength=len(self.text) + 1)[1:]
 

@@ -3,7 +3,6 @@
 import csv
 import io
 import re
-from collections import Counter
 from contextlib import suppress
 from dataclasses import replace
 from itertools import islice
@@ -15,7 +14,7 @@ import pyarrow.csv
 
 from jaxenc.data import layout, limits
 from jaxenc.data.decoding import to_utf8
-from jaxenc.data.options import Reading, option, shown
+from jaxenc.data.options import Reading, counted, option, shown
 from jaxenc.data.table import Table
 from jaxenc.errors import DataError
 
@@ -92,22 +91,24 @@ def _sample_rows(sample: str, delimiter: str) -> tuple[list[list[str]], list[int
 
 
 def _find_delimiter(sample: str) -> str:
-    def evidence(delimiter: str) -> tuple[bool, int]:
-        rows = [row for row in _sample_rows(sample, delimiter)[0] if row]
-        split = [row for row in rows if len(row) > 1]
-        if 2 * len(split) <= len(rows[len(rows) // 2 :]):
-            return False, 0
-        # Decimal commas split every row evenly too, but leave no row of words to be the header.
-        headed = any(layout.is_worded(row[:2]) for row in split[:50])
-        return headed, Counter(map(len, split)).most_common(1)[0][1]
+    """The delimiter under which there is a header, and most lines have as many fields as it has."""
+    found = {delimiter: _evidence(sample, delimiter) for delimiter in _DELIMITERS if delimiter in sample}
+    best = max(found, key=found.__getitem__, default="\t")
+    headed, share = found.get(best, (False, 0.0))
+    # Decimal commas split a lone column evenly, but leave no row of words to be the header.
+    return best if headed or (share > 0.5 and best != ",") else "\t"
 
-    found = {delimiter: evidence(delimiter) for delimiter in _DELIMITERS}
-    best = max(found, key=found.__getitem__)
-    lines = sample.split(maxsplit=1)
-    lone_column = (
-        best == "," and not found[best][0] and bool(lines) and "," not in sample.strip().split("\n")[0]
-    )
-    return "\t" if lone_column else best
+
+def _evidence(sample: str, delimiter: str) -> tuple[bool, float]:
+    rows = [row for row in _sample_rows(sample, delimiter)[0] if "".join(row).strip()]
+    place = layout.find_header(rows)
+    if not rows or len(rows[place]) < 2:
+        return False, 0.0
+    width = len(rows[place])
+    # A field with one quotation mark in it has been cut out of a quoted field.
+    whole = [row for row in rows[place:] if not any(cell.count('"') % 2 for cell in row[:1])]
+    even = sum(len(row) >= width and not "".join(row[width:]).strip() for row in whole)
+    return place == 0 or layout.is_worded(rows[place]), even / len(rows)
 
 
 def _read_quickly(body: bytes, delimiter: str, width: int) -> pa.Table | None:
@@ -186,7 +187,7 @@ def _ragged(name: str, line: int, row: list[str], width: int, delimiter: str) ->
         else "Complete or remove the line"
     )
     return DataError(
-        f"Line {line:,} of {name} has {len(row):,} fields where the header has {width:,}: "
+        f"Line {line:,} of {name} has {counted(len(row), 'field')} where the header has {width:,}: "
         f"{shown(delimiter.join(row))}. {cause}. If the fields are not separated by {delimiter!r}, or the "
         f"header is on another line, say so, as in {option('delimiter', ';')} or --header-row."
     )

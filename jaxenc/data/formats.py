@@ -85,6 +85,10 @@ def read_statistical(function: str, content: bytes, name: str, reading: Reading)
             f"{name} is an SPSS or SAS file, which needs the stats-files extra. Install jaxenc[stats-files], "
             "or save the file as CSV."
         ) from error
+    if function == "read_xport" and len(content) % 80:  # The format has no count of rows to check instead.
+        raise DataError(
+            f"{name} is truncated: a SAS transport file is whole records of 80 bytes. Copy it again."
+        )
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "table")
         path.write_bytes(content)

@@ -62,7 +62,8 @@ def check_output(paths: Iterable[PathLike], *, inputs: Iterable[PathLike | None]
         with _explaining(path):
             _require_replaceable(path)
             for source in sources:
-                if path.exists() and path.samefile(source):
+                # Resolved, since "new/../data.csv" does not exist until the folder "new" is made.
+                if path.resolve().exists() and path.resolve().samefile(source):
                     raise DataError(
                         f"Writing {path} would overwrite the input {source}. Choose another --out."
                     )

@@ -97,6 +97,8 @@ class Study:
         self._given = given
         self._source = open_table(data, **reading)
         self.input_rows = len(self._source)
+        if not len(self._source):
+            raise DataError("The table has no rows. Check any filter that made it.")
         self.sign = -1 if minimize else 1
         self.treatment_cost = float(treatment_cost)
         self.encouragement_cost = float(encouragement_cost)

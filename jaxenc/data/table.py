@@ -86,7 +86,7 @@ class Table:
         return self.frame.iloc[:, self._place(name)]
 
     def text(self, name: str) -> np.ndarray:
-        """A column as it was written, less stray spaces. A whole number has no decimals, and a blank is empty."""
+        """A column as it was written, less stray spaces. A whole number has no decimals."""
         cells = self._written(name)
         return np.array([*cells.text.to_pylist(), ""], object)[cells.codes]
 
@@ -245,11 +245,15 @@ class Table:
         for name in dict.fromkeys(self.names if names is None else names):
             with suppress(DataError):  # The column stays as it is, and whoever uses it gets the message.
                 values = self._typed(name)
-                if values is not None:
-                    other.frame.isetitem(self._place(name), values)
+                for place in self._places[words.name_key(name)] if values is not None else ():
+                    if self.frame.iloc[:, place].equals(
+                        self.series(name)
+                    ):  # Itself, and any exact duplicate.
+                        other.frame.isetitem(place, values)
         return other
 
-    def _typed(self, name: str) -> np.ndarray | None:
+    def _typed(self, name: str) -> Any:
+        """A column's typed values, or None if it is best left as it is."""
         column = self.series(name)
         if _holds_numbers(column):
             return self.numbers(name) if self.reading.missing else None
@@ -258,8 +262,11 @@ class Table:
         kind = self.kind(name)
         if kind == "date":
             return dates.stamps(self.dates(name))
-        if kind == "category" or (kind == "binary" and not set(self.cells(name).keys()) <= {"0", "1"}):
-            return None
+        worded = kind == "binary" and not all(
+            map(words.is_number, self.cells(name, among_values=True).keys())
+        )
+        if kind == "category" or worded or self.has_leading_zeros(name):
+            return self._written(name).strings()
         values = self.numbers(name)
         if not np.array_equal(values, np.round(values), equal_nan=True):
             return values

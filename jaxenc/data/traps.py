@@ -169,7 +169,7 @@ def _copies(name: str, values: np.ndarray, roles: Roles, later: dict[str, np.nda
     likeness = {role: _likeness(values, target) for role, target in later.items()}
     role = max(likeness, key=likeness.__getitem__)
     original = f"the {role} {shown(getattr(roles, role))}"
-    # A rule may decide the encouragement from one covariate. That is a lack of overlap, which bounds can handle.
+    # A rule may decide the encouragement from one covariate. Bounds can handle that, so it is allowed.
     if role == "encouragement":
         if likeness[role] > _COPY:
             yield (
