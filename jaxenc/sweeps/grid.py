@@ -1,0 +1,200 @@
+"""From a config to its cells, with every name looked up, and from the cells to chunks of work."""
+
+import uuid
+from collections.abc import Iterable, Mapping
+from itertools import product
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxenc.data.study import Study
+from jaxenc.datasets.catalogue import SIMULATORS, find_simulator, simulate
+from jaxenc.datasets.simulator import Simulator, checked_draw, data_key
+from jaxenc.errors import DataError, suggest
+from jaxenc.learning.methods import DEFAULT_ALLOWANCE_SHARE, PARTS
+from jaxenc.learning.plan import Plan, Targets
+from jaxenc.policies.catalogue import CLASSES, bind
+from jaxenc.solver.model import PolicyClass
+from jaxenc.solver.settings import Solver
+from jaxenc.sweeps.batches import Chunk, Keyed
+from jaxenc.sweeps.config import Config
+from jaxenc.sweeps.replicate import Recipe
+from jaxenc.sweeps.truth import layout_of, measurable
+
+TRIAL_ROWS = 10_000
+"""One draw of this size checks each simulator before any long work."""
+MOST_GROUPS = 10
+
+
+class Grid:
+    """A config's cells. ``simulators`` and ``policies`` are the user's own, which the config may name."""
+
+    def __init__(self, config: Config, simulators: Any, policies: Mapping[str, Any] | None) -> None:
+        self.config = config
+        self.limits = tuple(name for name, values in config.limits if values is not None)
+        self.solver = Solver(**config.solver.model_dump(exclude_none=True))
+        axes = config.axes()
+        self.cells = [dict(zip(axes, values, strict=True)) for values in product(*axes.values())]
+        own_simulators, own_policies = _own_simulators(simulators), _own_policies(policies)
+        self.simulators = {
+            name: find_simulator(name, SIMULATORS | own_simulators) for name in config.simulators
+        }
+        self._check_names(own_policies)
+        self.cautions: list[str] = []
+        self.probes: dict[str, list[float]] = {}
+        self._policies: dict[tuple[str, str], PolicyClass] = {}
+        for simulator in self.simulators.values():
+            self._try_out(simulator, simulator.name in own_simulators, own_policies)
+        # The user's objects may differ from one sweep to the next under the same names.
+        self._token = uuid.uuid4().hex if self.probes else ""
+
+    def _check_names(self, own_policies: Mapping[str, Any]) -> None:
+        config = self.config
+        # A monotone network needs its features named, so it comes in as one of the user's own.
+        policies = [*(name for name in CLASSES if name != "monotone"), *own_policies]
+        for key, names, known in (("method", config.methods, PARTS), ("policy", config.policies, policies)):
+            for name in names:
+                if name not in known:
+                    raise DataError(f"There is no {key} {name!r} for a sweep. {suggest(name, known)}")
+        if "pareto" in config.methods and not any(name.endswith("_gap") for name in self.limits):
+            raise DataError("The method 'pareto' narrows a gap. Name one under [limits], such as takeup_gap.")
+        if "pareto" not in config.methods and (config.allowance, config.reference) != (None, "unconstrained"):
+            raise DataError("reference and allowance serve only the method 'pareto'. Add it, or remove them.")
+
+    def _try_out(self, simulator: Simulator, own: bool, own_policies: Mapping[str, Any]) -> None:
+        config, source = self.config, f"Simulator {simulator.name!r}"
+        if simulator.groups > MOST_GROUPS:
+            raise DataError(f"{source} has {simulator.groups} groups. A sweep takes at most {MOST_GROUPS}.")
+        for name in sorted(set(self.limits) - set(measurable(simulator.groups))):
+            raise DataError(f"{source} has one group, so {name} means nothing for it. Remove one of the two.")
+        draw = checked_draw(simulator, data_key(0), TRIAL_ROWS)
+        certain = np.isin(draw.truth.propensity, (0, 1)).mean()
+        if certain > 0.01:
+            raise DataError(
+                f"{source} leaves no chance in who is encouraged for {certain:.0%} of people. The methods of "
+                "a sweep need overlap; je.scorecard and je.bounds do without it."
+            )
+        if draw.group_probability is None and simulator.groups > 1 and not config.sees_group:
+            self.cautions.append(
+                f"{source} gives no group_probability, so regret is against a rule that sees the group, "
+                "which the policies do not."
+            )
+        if own:
+            self.probes[f"simulator {simulator.name!r}"] = _probe(draw)
+        grouped = simulator.groups > 1
+        study = Study(
+            simulate(simulator, TRIAL_ROWS),
+            encouragement="encouraged",
+            treatment="treated",
+            outcome="outcome",
+            group="group" if grouped else None,
+            covariates=simulator.covariates,
+            features=(*simulator.covariates, *(["group"] if grouped and config.sees_group else [])),
+            categorical=["group"] if simulator.groups > 2 else [],
+        )
+        if grouped and len(study.group_labels) < simulator.groups:
+            raise DataError(
+                f"{source} has groups={simulator.groups}, but drew only {len(study.group_labels)} in "
+                f"{TRIAL_ROWS:,} rows. Correct the number."
+            )
+        for name in config.policies:
+            policy, encoder = bind(own_policies.get(name, name), study)
+            self._policies[simulator.name, name] = policy
+            if name in own_policies:
+                features = encoder.transform(study.table.head(64)).matrix
+                self.probes[f"policy {name!r} on {simulator.name!r}"] = _probe_policy(policy, features)
+
+    def population(self, name: str) -> Keyed:
+        """What a process needs in order to draw a simulator's population."""
+        settings = self.config.population, self.config.sees_group
+        return Keyed((self._token, name, *settings), (self.simulators[name], *settings))
+
+    def _recipe(self, cell: Mapping[str, Any]) -> Keyed:
+        config = self.config
+
+        def shape(name: str) -> tuple[int, int]:
+            return len(self.simulators[name].covariates), self.simulators[name].groups
+
+        # Only built-in classes are sure to be the same for every simulator of one shape.
+        names = [name for name in self.simulators if shape(name) == shape(cell["simulator"])]
+        names = names if cell["policy"] in CLASSES else [cell["simulator"]]
+        layout = layout_of(self.limits, shape(names[0])[1])
+        plan = Plan(cell["method"], self._policies[names[0], cell["policy"]], layout, self.solver)
+        settings = config.nuisance, config.folds, config.sees_group, config.reference
+        key = (
+            self._token,
+            *names,
+            cell["rows"],
+            cell["method"],
+            cell["policy"],
+            self.limits,
+            self.solver,
+            *settings,
+        )
+        return Keyed(
+            key, Recipe(tuple(self.simulators[name] for name in names), cell["rows"], plan, *settings)
+        )
+
+    def cell_limits(self, cell: Mapping[str, Any]) -> dict[str, float]:
+        """A cell's limits by name."""
+        return {name: cell[f"{name}_limit"] for name in self.limits}
+
+    def _targets(self, cell: Mapping[str, Any]) -> Targets:
+        allowance = self.config.allowance
+        share = DEFAULT_ALLOWANCE_SHARE if allowance is None else 0.0
+        numbers = list(self.cell_limits(cell).values()), cell["confidence"], allowance or 0.0, share, 0.0
+        return Targets(*(np.asarray(number, np.float32) for number in numbers))
+
+    def pending(self, done: pd.DataFrame, size: int, memory: float) -> list[list[Chunk]]:
+        """The replicates that ``done`` lacks, in chunks: one list for each compiled program."""
+        config = self.config
+        finished = {cell: seeds.to_numpy() for cell, seeds in done.groupby("cell").seed}
+        queues: dict[Keyed, list[Chunk]] = {}
+        for index, cell in enumerate(self.cells):
+            seeds = np.setdiff1d(config.first_seed + np.arange(config.seeds), finished.get(index, []))
+            if not len(seeds):
+                continue
+            recipe, name = self._recipe(cell), cell["simulator"]
+            place = [simulator.name for simulator in recipe.value.simulators].index(name)
+            queues.setdefault(recipe, []).extend(
+                Chunk(index, some, recipe, place, self.population(name), self._targets(cell), memory)
+                for some in np.split(seeds, np.flatnonzero(np.diff(seeds // size)) + 1)
+            )
+        return list(queues.values())
+
+
+def _own_simulators(given: Any) -> dict[str, Simulator]:
+    own: dict[str, Simulator] = {}
+    for simulator in given if isinstance(given, Iterable) and not isinstance(given, str) else [given]:
+        if not isinstance(simulator, Simulator):
+            raise DataError(f"simulators holds {simulator!r}. Give a list of je.Simulator.")
+        if simulator.name in SIMULATORS or simulator.name in own:
+            raise DataError(f"There is already a simulator called {simulator.name!r}. Choose another name.")
+        own[simulator.name] = simulator
+    return own
+
+
+def _own_policies(given: Any) -> Mapping[str, Any]:
+    if given is not None and not isinstance(given, Mapping):
+        raise DataError(f"policies is {given!r}. Give a dictionary from names to models.")
+    for name in given or ():
+        if name in CLASSES:
+            raise DataError(f"There is already a policy called {name!r}. Choose another name.")
+    return given or {}
+
+
+def _probe(arrays: Any) -> list[float]:
+    """A few numbers that an edit would change and that another machine's rounding would not."""
+    leaves = [np.asarray(leaf, float) for leaf in jax.tree.leaves(arrays)]
+    summaries = [(leaf.size, np.abs(leaf).mean(), leaf.std()) for leaf in leaves if leaf.size]
+    return np.nan_to_num(np.ravel(summaries)).tolist()
+
+
+def _probe_policy(policy: PolicyClass, features: np.ndarray) -> list[float]:
+    with jax.enable_x64(False):
+        variables = policy.init(jax.random.key(0), features.shape[1])
+        # Away from their start, where many models give zero whatever their form.
+        moved = variables._replace(params=[leaf + 0.1 for leaf in variables.params])
+        return _probe((variables, policy.logits(moved, jax.numpy.asarray(features))[0]))

@@ -1,0 +1,129 @@
+"""``sweep``: run a grid of simulated studies, and measure every learned policy against the truth."""
+
+import math
+import threading
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack
+from functools import partial
+from numbers import Integral, Real
+from typing import Any
+
+import jax
+import pandas as pd
+
+from jaxenc.data.output import PathLike
+from jaxenc.datasets.simulator import Simulator
+from jaxenc.errors import DataError
+from jaxenc.estimation.result import emit
+from jaxenc.progress import track
+from jaxenc.sweeps.batches import Chunk, preferred_width, run_chunk
+from jaxenc.sweeps.config import read_config
+from jaxenc.sweeps.dispatch import cores, dask_pool, dispatch, thread_pool
+from jaxenc.sweeps.grid import Grid
+from jaxenc.sweeps.store import Store, versions
+from jaxenc.sweeps.tidy import Tidier
+
+CHUNK = 128
+MOST_WORKERS = 256
+POPULATION_RATIO = 25
+"""With this many people for each row of a study, the truth's error is a fifth of the study's."""
+
+
+def sweep(
+    config: PathLike | Mapping[str, Any],
+    out: PathLike,
+    *,
+    simulators: Sequence[Simulator] = (),
+    policies: Mapping[str, Any] | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    threads: int | None = None,
+    memory: float = 2.0,
+    chunk: int | None = None,
+) -> pd.DataFrame:
+    """Run every combination of simulator, size, method, policy class, limit and seed. One row comes of each.
+
+    Results are saved in ``out`` as they come. Calling again with the same config resumes, and a different
+    config is refused.
+
+    Args:
+        config: A TOML file, or a dictionary with the same keys.
+        out: The folder for the results.
+        simulators: The user's own, which the config may then name.
+        policies: The user's own models by name, each as ``learn`` takes it.
+        workers: Start this many Dask workers on this machine.
+        scheduler: The address of a Dask cluster to join.
+        threads: Chunks to run at once without Dask. By default, one for each core.
+        memory: Gigabytes that the replicates in flight may use on each device.
+        chunk: Replicates in each saved file.
+    """
+    _check_resources(workers, scheduler, threads, memory, chunk)
+    grid = Grid(read_config(config), simulators, policies)
+    store = Store(out, grid.config.model_dump(), grid.probes)
+    emit(grid.cautions)
+    if chunk is None:
+        chunk = CHUNK if scheduler or workers else max(CHUNK, jax.local_device_count() * preferred_width(1))
+    queues = grid.pending(store.read(), chunk, memory)
+    if queues:
+        _run(grid, store, queues, workers, scheduler, threads)
+    results = store.finish()
+    emit(list(_cautions(grid, results)))
+    return results
+
+
+def _run(
+    grid: Grid,
+    store: Store,
+    queues: list[list[Chunk]],
+    workers: int | None,
+    scheduler: str | None,
+    threads: int | None,
+) -> None:
+    with ExitStack() as stack:
+        if scheduler or workers:
+            finished = dispatch(
+                stack.enter_context(dask_pool(scheduler, workers, versions)), run_chunk, queues
+            )
+        else:
+            # On an accelerator, a second thread compiles the next program while the first one runs.
+            spare = max(cores() // jax.local_device_count(), 1) if jax.default_backend() == "cpu" else 2
+            pool, stop = stack.enter_context(thread_pool(threads or spare)), threading.Event()
+            stack.callback(stop.set)
+            finished = dispatch(pool, partial(run_chunk, stop=stop), queues)
+        tidy = Tidier(grid)
+        for _ in track(range(sum(map(len, queues))), "Running chunks of replicates"):
+            store.add(tidy(*next(finished)))
+
+
+def _check_resources(workers: Any, scheduler: Any, threads: Any, memory: Any, chunk: Any) -> None:
+    counts = ("workers", workers, MOST_WORKERS), ("threads", threads, MOST_WORKERS), ("chunk", chunk, 10**6)
+    for name, value, most in counts:
+        if value is not None and not (isinstance(value, Integral) and 1 <= int(value) <= most):
+            raise DataError(f"{name} is {value!r}. Give a whole number from 1 to {most:,}.")
+    if not (isinstance(memory, Real) and 0 < float(memory) < math.inf):
+        raise DataError(f"memory is {memory!r}. Give a number of gigabytes above 0.")
+    if scheduler is not None and not (isinstance(scheduler, str) and scheduler):
+        raise DataError(f"scheduler is {scheduler!r}. Give an address, such as tcp://127.0.0.1:8786.")
+    places = {"workers": workers, "scheduler": scheduler, "threads": threads}
+    given = [name for name, value in places.items() if value is not None]
+    if len(given) > 1:
+        raise DataError(f"{' and '.join(given)} each say where to run. Give only one.")
+
+
+def _cautions(grid: Grid, results: pd.DataFrame) -> Iterator[str]:
+    people, rows = grid.config.population, max(grid.config.rows)
+    if people < POPULATION_RATIO * rows:
+        yield (
+            f"A population of {people:,} is too small to judge studies of {rows:,} rows: its own error shifts "
+            f"every replicate alike. Set population to at least {POPULATION_RATIO * rows:,}."
+        )
+    for simulator, cells in results[results.best_gain.isna()].groupby("simulator"):
+        yield (
+            f"On {simulator!r} no rule truly meets the limits of {cells.cell.nunique():,} of the cells, such as "
+            f"{grid.cell_limits(grid.cells[cells.cell.iloc[0]])}. Their regret is blank."
+        )
+    if failed := int((results.status == "failed").sum()):
+        yield (
+            f"{failed:,} of {len(results):,} replicates failed: a group lacked one of the arms, or a number was "
+            "not finite. They are kept as rows."
+        )
