@@ -1,4 +1,4 @@
-"""A simulated pretrial study, shaped like the paper's Cook County one. No figure in it comes from real people.
+"""A simulated pretrial study, shaped like the paper's Cook County one. It holds no real person's data.
 
 A fixed table of two bucketed risk scores recommends supervised release for about 18% of defendants, so nobody
 is seen under the other recommendation. Judges follow it more or less, and also weigh age, charge and gender.
@@ -20,8 +20,8 @@ def _draw(key: jax.Array, rows: int) -> Draw:
     risk = 0.6 * risk + 0.25 * (nonwhite - 0.7) + 0.15 * (male - 0.8)
     age = 20.0 + 10.0 * jnp.digitize(years, jnp.array([-0.6, 0.2, 0.9]))
     # The scores run from 1 to 6 and are published in pairs, named here by the lower of each.
-    fta = 1.0 + 2.0 * jnp.digitize(risk + 0.8 * fta_noise, jnp.array([0.0, 1.1]))
-    nca = 1.0 + 2.0 * jnp.digitize(risk + 0.8 * nca_noise - 0.01 * (age - 33), jnp.array([-0.2, 1.15]))
+    fta = 1.0 + 2.0 * jnp.digitize(risk + 0.8 * fta_noise, jnp.array([0.0, 1.15]))
+    nca = 1.0 + 2.0 * jnp.digitize(risk + 0.8 * nca_noise - 0.01 * (age - 33), jnp.array([-0.2, 1.27]))
     encouraged = 1.0 * ((nca == 5) | ((fta == 5) & (nca == 3)))
 
     leaning = -1.3 + 0.12 * (fta - 3) + 0.15 * (nca - 3) + 0.25 * felony - 0.01 * (age - 33) + 0.15 * male

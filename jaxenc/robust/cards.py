@@ -10,7 +10,7 @@ from jaxenc.errors import JaxencError
 
 
 class CardProgram(NamedTuple):
-    """Maximise gain·x − penalty·max(0, gaps·x + gap_base) with lifts·x ≤ limits, over monotone x in [0, 1]."""
+    """Maximise gain·x − penalty·max(0, gaps·x + gap_base) with lifts·x ≤ limits, over monotone cards x."""
 
     order: np.ndarray  # [pairs, 2] x[first] ≤ x[second]
     gain: np.ndarray  # [K]
@@ -85,7 +85,7 @@ def best_card(program: CardProgram, *, fractional: bool = False) -> np.ndarray |
 
 
 def fill_unseen(card: np.ndarray, seen: np.ndarray) -> np.ndarray:
-    """Give each cell that was never seen the least that monotonicity allows. Axis 0 is the side of the cut."""
+    """Give each unseen cell the least that monotonicity allows. Axis 0 is the side of the cut."""
     filled = np.where(seen, card, 0.0)
     for axis in range(1, card.ndim):
         filled = np.maximum.accumulate(filled, axis=axis)

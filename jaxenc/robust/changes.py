@@ -21,7 +21,7 @@ class Changes(NamedTuple):
 
 
 class Shift(NamedTuple):
-    """The interval for q − p: the change in take-up if a row is switched to the arm that it was not seen under."""
+    """The interval for q − p: the change in take-up if a row is switched to its other arm."""
 
     ends: np.ndarray  # [2, n] low and high
     anchored: np.ndarray  # [2, n] True where the end is a bound on q, and False where it is q = p
