@@ -10,6 +10,7 @@ from jaxenc.learning.constraints import Constraint
 from jaxenc.learning.ladder import Ladder, solve_ladder
 from jaxenc.learning.plan import Plan, Targets
 from jaxenc.learning.training import Training
+from jaxenc.solver.compiling import compiled
 
 RUNGS, ZOOMS = 8, 4
 
@@ -46,7 +47,7 @@ def _tightest(training: Training, place: int, others: np.ndarray) -> float | Non
         limits = np.where(own[None, :], tried[:, None], others[None, :])
         ladder = Ladder(limits, np.zeros_like(limits), np.zeros_like(limits), np.zeros(limits.shape, bool))
         feasible = np.asarray(
-            solve_ladder(plan, part, Targets(training.limits), ladder, training.key).feasible
+            compiled(solve_ladder)(plan, part, Targets(training.limits), ladder, training.key).feasible
         )
         # The search is a heuristic, so trust a rung only if every looser one succeeded too.
         first = RUNGS - int(np.cumprod(feasible[::-1]).sum())

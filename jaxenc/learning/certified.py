@@ -55,6 +55,6 @@ def certified(plan: Plan, parts: tuple[Part, ...], targets: Targets, key: jax.Ar
     passed = jnp.cumprod(passes.all(axis=1)).sum()
     last = jnp.maximum(passed - 1, 0)
     solution = stage.conclude(pool, jax.tree.map(lambda array: array[last], mixtures), limits)
-    learned = answer(layout, solution, limits, rungs[last], solution.violation + limits, margin[last])
+    learned = answer(layout, solution, limits, rungs[last], margin[last])
     status = jnp.where(learned.status == OK, jnp.where(passed > 0, OK, DECLINED), learned.status)
     return learned._replace(status=status, evidence=evidence[last], vouched=passes[last])

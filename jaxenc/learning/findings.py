@@ -76,6 +76,9 @@ class Comparison:
             rows.append(row | self.advantage[name].columns("difference"))
         return pd.DataFrame(rows)
 
+    def _group(self, label: str) -> str:
+        return f"{self.study.roles.group} = {label}"
+
     def _targeting(self) -> str:
         gap = f"the difference in {self.study.roles.outcome} per person is {self.advantage[RANDOM]}"
         rate = self.figures[LEARNED].encouraged.estimate
@@ -104,8 +107,8 @@ class Comparison:
         if (widest := learned.widest_gap()) is not None:
             high, low, gap = widest
             yield (
-                f"Take-up is {learned.groups[high].takeup.estimate:.1%} in the group {high!r} and "
-                f"{learned.groups[low].takeup.estimate:.1%} in {low!r}, "
+                f"Take-up is {learned.groups[high].takeup.estimate:.1%} where {self._group(high)} and "
+                f"{learned.groups[low].takeup.estimate:.1%} where {self._group(low)}, "
                 f"{'a' if len(learned.groups) == 2 else 'the widest'} gap of {_percent(gap, ' points')}."
             )
         if NO_PARITY in self.figures and (free := self.yardstick.widest_gap()) is not None:
@@ -113,7 +116,7 @@ class Comparison:
             price = cost if study.sign < 0 else Estimate(-cost.estimate, cost.se, -cost.high, -cost.low)
             unclear = "" if price.excludes_zero else ", which is not distinguishable from nothing"
             yield (
-                f"Without the limits on gaps, take-up in {free[0]!r} would exceed that in {free[1]!r} by "
+                f"Without the limits on gaps, the gap in take-up would be "
                 f"{_percent(free[2], ' points')}. The price of fairness is {price} in {study.roles.outcome} per "
                 f"person{unclear}."
             )

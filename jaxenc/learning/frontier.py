@@ -17,6 +17,7 @@ from jaxenc.learning.plan import Plan, Targets
 from jaxenc.learning.program import Layout
 from jaxenc.learning.training import Training
 from jaxenc.progress import track
+from jaxenc.solver.compiling import compiled
 from jaxenc.solver.settings import Solver
 
 SHARES = (0.8, 0.6, 0.4, 0.2, 0.02)
@@ -75,7 +76,9 @@ def alternatives(
     plan = Plan("naive", training.policy, layout, training.solver, study.sign)
     targets = Targets(np.array([constraint.limit for constraint in listed], float))
     folds = [
-        jax.device_get(solve_ladder(plan, training.part(without=fold), targets, ladder, training.key))
+        jax.device_get(
+            compiled(solve_ladder)(plan, training.part(without=fold), targets, ladder, training.key)
+        )
         for fold in track(range(training.crossfit.folds), "Cross-validating other limits")
     ]
     held_out = [
@@ -87,7 +90,9 @@ def alternatives(
     used = np.mean([fold.limits[:, swept].max(axis=1, initial=0) for fold in folds], axis=0)
     settings = [*limits, *penalties, *used[len(rungs) - len(shares) :]]
     feasible = np.mean([fold.feasible for fold in folds], axis=0) > 0.5
-    return Alternatives(*held_out[:2], [*map(Point, settings, feasible[2:].tolist(), held_out[2:])])
+    return Alternatives(
+        held_out[0], held_out[1], [*map(Point, settings, feasible[2:].tolist(), held_out[2:])]
+    )
 
 
 def takeup_gap(figures: Performance, yardstick: Performance) -> Estimate:

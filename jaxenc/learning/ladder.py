@@ -1,6 +1,5 @@
 """Solving one program at many limits in a single call, with no margins."""
 
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -29,7 +28,6 @@ class Rungs(NamedTuple):
     limits: jax.Array
 
 
-@partial(jax.jit, static_argnums=0)
 def solve_ladder(plan: Plan, part: Part, targets: Targets, ladder: Ladder, key: jax.Array) -> Rungs:
     """Solve every rung. The rows are scaled, and the regularisation chosen at the ``targets``, only once."""
     stage = Stage.of(plan, Program.of(plan.layout, part), targets, key)

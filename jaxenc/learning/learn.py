@@ -26,6 +26,7 @@ from jaxenc.learning.training import Training
 from jaxenc.learning.vouching import Verdicts
 from jaxenc.policies.catalogue import class_name
 from jaxenc.progress import track
+from jaxenc.solver.compiling import compiled
 from jaxenc.solver.settings import Solver
 
 
@@ -58,7 +59,8 @@ def _require_success(training: Training, method: str, verdicts: Verdicts) -> Non
     if learned.status == INFEASIBLE and method == "pareto":
         gaps = [(place, one) for place, one in enumerate(training.constraints) if isinstance(one, Parity)]
         ranges = {
-            one.title: attainable(one, learned.training[verdicts.rows[place]].max()) for place, one in gaps
+            one.title: attainable(one, float(learned.training[verdicts.rows[place]].max()))
+            for place, one in gaps
         }
         reach = "".join(f" Within it, the {title} can be {describe(span)}." for title, span in ranges.items())
         raise InfeasibleError(
@@ -180,7 +182,6 @@ def learn(
     )
     listed = _request(study, constraints, method, penalty)
     training = Training(study, policy, listed, nuisance=nuisance, folds=folds, solver=solver, seed=seed)
-    plan = Plan(method, training.policy, training.layout, training.solver, study.sign)
     targets = Targets(
         training.limits, confidence, lost, DEFAULT_ALLOWANCE_SHARE * (allowance is None), penalty
     )
@@ -188,9 +189,14 @@ def learn(
 
     def train(without: int | None) -> Learned:
         parts = tuple(training.part(quarters, without, baseline) for quarters in PARTS[method])
-        return run_method(plan, parts, targets, training.key)
+        plan = Plan(method, training.policy, training.layout, training.solver, study.sign)
+        return compiled(run_method)(plan, parts, targets, training.key)
 
-    (learned,) = jax.device_get([train(None) for _ in track([None], "Learning the policy")])
+    for _ in track([None], "Learning the policy"):
+        learned = jax.device_get(train(None))
+        # Limits at the edge of what is possible need large multipliers, which take more rounds to reach.
+        if learned.status == INFEASIBLE and method != "pareto" and training.persist():
+            learned = jax.device_get(train(None))
     verdicts = Verdicts(training, method, targets, learned)
     _require_success(training, method, verdicts)
     # Each solve runs in the background while the host fits the next fold's nuisances.

@@ -1,7 +1,6 @@
 """The methods by name. ``learn`` and the sweeps both run them through ``run_method``."""
 
 from collections.abc import Callable
-from functools import partial
 
 import jax
 
@@ -30,9 +29,8 @@ PARTS = {name: parts for name, (_, parts) in _METHODS.items()}
 """The quarters of the rows in each of a method's parts. Every part has nuisances of its own."""
 
 
-@partial(jax.jit, static_argnums=0)
 def run_method(plan: Plan, parts: tuple[Part, ...], targets: Targets, key: jax.Array) -> Learned:
-    """Learn a policy by the plan's method. It is pure, and works under ``vmap``."""
+    """Learn a policy by the plan's method. It is pure, and works under ``jit`` and ``vmap``."""
     kernel = _METHODS[plan.method][0]
     # With no limit to keep, a margin or a second stage would only cost time.
     if kernel is calibrated and not plan.layout.rows:

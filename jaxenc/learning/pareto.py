@@ -70,7 +70,7 @@ def pareto(plan: Plan, parts: tuple[Part, ...], targets: Targets, key: jax.Array
 
     share = jax.lax.fori_loop(0, BISECTIONS, bisect, jnp.array([0.0, 2.0]))[1]
     solution = stage.conclude(pool, stage.mix(pool, at(share), jnp.where(parity, at(share), limits)), limits)
-    learned = answer(layout, solution, limits, at(share), solution.violation + limits, margin)
+    learned = answer(layout, solution, limits, at(share), margin)
     return learned._replace(
         status=jnp.where((learned.status == OK) & (share > 1), INFEASIBLE, learned.status)
     )

@@ -117,14 +117,10 @@ def tighten(layout: Layout, limits: jax.Array, margin: jax.Array) -> jax.Array:
 
 
 def answer(
-    layout: Layout,
-    solution: Solution,
-    limits: jax.Array,
-    effective: jax.Array,
-    training: jax.Array,
-    margin: jax.Array,
+    layout: Layout, solution: Solution, limits: jax.Array, effective: jax.Array, margin: jax.Array
 ) -> Learned:
     """The answer of a method whose evidence is its own training rows."""
+    training = solution.violation + limits
     status = jnp.select([jnp.isnan(solution.value), ~solution.feasible], [FAILED, INFEASIBLE], OK)
     rounding = 1e-3 * margin + 1e-5 * jnp.abs(limits)
     vouched = (training + margin <= limits + rounding) | layout.column("soft")

@@ -16,9 +16,8 @@ def naive(plan: Plan, parts: tuple[Part, ...], targets: Targets, key: jax.Array)
     limits, program = plan.layout.row_limits(targets.limits), Program.of(plan.layout, parts[0])
     stage = Stage.of(plan, program, targets, key)
     solution = stage.prepared.solve(limits - stage.baseline)
-    probability = stage.probability(solution)
-    margin = targets.z * program.standard_error(probability)
-    return answer(plan.layout, solution, limits, limits, program.estimate(probability), margin)
+    margin = targets.z * program.standard_error(stage.probability(solution))
+    return answer(plan.layout, solution, limits, limits, margin)
 
 
 def worst_standard_error(program: Program) -> jax.Array:
@@ -41,10 +40,7 @@ def one_stage(plan: Plan, parts: tuple[Part, ...], targets: Targets, key: jax.Ar
     stage = Stage.of(plan, program, targets, key)
     margin = targets.z * worst_standard_error(program)
     effective = tighten(plan.layout, limits, margin)
-    solution = stage.solve(effective, limits)
-    return answer(
-        plan.layout, solution, limits, effective, program.estimate(stage.probability(solution)), margin
-    )
+    return answer(plan.layout, stage.solve(effective, limits), limits, effective, margin)
 
 
 def _critical_values(targets: Targets, near: jax.Array, cost: jax.Array) -> jax.Array:
@@ -80,14 +76,14 @@ def calibrated(plan: Plan, parts: tuple[Part, ...], targets: Targets, key: jax.A
         stage = Stage.of(plan, program.restricted(part.quarter != quarter), targets, key, regularisation)
         solution = stage.solve(effective, limits)
         probability = stage.probability(solution)
-        training = stage.program.estimate(probability)
+        training = solution.violation + limits
         optimism += (program.restricted(part.quarter == quarter).estimate(probability) - training) / QUARTERS
         error = program.standard_error(probability)
         near = (training > limits - 3 * error) & (error > 0) & ~layout.column("soft")
         latest = _critical_values(targets, near, solution.multipliers * error) * error
         # The first pilot had no margin, so the average starts afresh with the second.
         chance += (latest - chance) / jnp.maximum(quarter, 1)
-        return (chance, optimism), answer(layout, solution, limits, effective, training, margin)
+        return (chance, optimism), answer(layout, solution, limits, effective, margin)
 
     turns = jax.lax.scan(turn, (jnp.zeros(limits.shape), jnp.zeros(limits.shape)), jnp.arange(QUARTERS + 1))[
         1

@@ -1,6 +1,7 @@
 """A study made ready for the kernels, for all its rows or with a fold held out."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -108,6 +109,13 @@ class Training:
                     f"Group {labels[mean.group]!r} has too few rows or clusters to appear in every training "
                     "split, so a limit on it cannot be learned. Merge it with another group."
                 )
+
+    def persist(self) -> bool:
+        """Train for longer from now on, unless the user fixed the rounds. Says whether anything changed."""
+        if self.solver.rounds is not None:
+            return False
+        self.solver = replace(self.solver, rounds=4 * self.policy.schedule().rounds)
+        return True
 
     def held_out(self, rules: Sequence[Rule]) -> np.ndarray:
         """Each row's chance under the rule that was trained without its fold."""

@@ -47,14 +47,14 @@ def two_stage(plan: Plan, parts: tuple[Part, ...], targets: Targets, key: jax.Ar
         solution = stage.conclude(pool, mixture, limits)
 
         probability, elsewhere = stage.probability(solution), solution.rule.probability(second.part.features)
-        training, error = program.estimate(probability), program.standard_error(probability)
+        training, error = solution.violation + limits, program.standard_error(probability)
         nearly_binding = limits - training <= RADIUS * error
         ceiling = jnp.where(nearly_binding, second.estimate(elsewhere) + RADIUS * error, jnp.inf)
         least_value = (
             estimate(*second_gain, elsewhere)[0] - RADIUS * standard_error(*second_gain, elsewhere)[0]
         )
         following = _Aim(targets.z * error, jnp.fmax(targets.z * error, limits - ceiling), least_value)
-        learned = answer(layout, solution, limits, slackened, training, aim.margin)
+        learned = answer(layout, solution, limits, slackened, aim.margin)
         return following, learned._replace(relaxed=~localised)
 
     first = _Aim(jnp.zeros(limits.shape), jnp.zeros(limits.shape), jnp.array(-jnp.inf))

@@ -6,9 +6,9 @@ from typing import Any, Self
 
 import jax
 import numpy as np
-import pandas as pd
 
 from jaxenc.data.encoding import Encoder
+from jaxenc.data.table import Table
 from jaxenc.errors import DataError
 from jaxenc.policies.catalogue import CLASSES, class_name
 from jaxenc.policies.policy import Policy
@@ -47,7 +47,7 @@ class MixturePolicy(Policy):
     def columns(self) -> tuple[str, ...]:
         return self.encoder.columns
 
-    def _probability(self, table: pd.DataFrame) -> tuple[np.ndarray, Iterable[str]]:
+    def _probability(self, table: Table) -> tuple[np.ndarray, Iterable[str]]:
         features, notes = self.encoder.transform(table)
         return apply_rule(self.rule, features), notes
 
@@ -61,7 +61,7 @@ class MixturePolicy(Policy):
         return meta, {key: np.asarray(array) for key, array in arrays.items()}
 
     @classmethod
-    def _restore(cls, meta: dict[str, Any], arrays: dict[str, np.ndarray], model: Any) -> Self:
+    def _restore(cls, meta: dict[str, Any], arrays: dict[str, Any], model: Any) -> Self:
         encoder, custom = Encoder.from_dict(meta["encoder"]), meta["class"] == "custom"
         if custom and model is None:
             raise DataError(

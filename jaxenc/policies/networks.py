@@ -14,6 +14,7 @@ from flax import nnx
 from jaxenc.errors import DataError
 from jaxenc.solver.model import NnxClass
 from jaxenc.solver.settings import Schedule
+from jaxenc.solver.step_size import scale_by_curvature
 
 EMBEDDING_SIZE = 4
 
@@ -98,7 +99,11 @@ class _MonotoneNetwork(nnx.Module):
 
 
 _LINEAR_SCHEDULE = Schedule(
-    rounds=48, steps=1, optimizer=optax.sgd(4.0, 0.7, nesterov=True), batch_size=32_768, weight_decay=0.0
+    rounds=48,
+    steps=1,
+    optimizer=optax.chain(scale_by_curvature(6.0), optax.sgd(1.0, 0.7, nesterov=True)),
+    batch_size=32_768,
+    weight_decay=0.0,
 )
 
 
@@ -112,7 +117,7 @@ class Linear(NnxClass):
         return _LinearRule(columns)
 
     def schedule(self) -> Schedule:
-        # On whitened features the surrogate's curvature is about ¼, so a step of 4 is nearly Newton's.
+        # On whitened features one such step is nearly Newton's, so each round needs only one.
         return _LINEAR_SCHEDULE
 
 

@@ -51,6 +51,8 @@ class Scaled(NamedTuple):
     score_unit: jax.Array  # [1 + m]
     limit_unit: jax.Array  # [k]
     scaling: FeatureScaling
+    everyone: jax.Array  # [1 + m] the totals of the scores
+    valid: jax.Array  # whether every input is finite, and no weight is negative
 
     def scale_limits(self, limits: jax.Array) -> jax.Array:
         """Limits in these units. No policy reaches beyond one, so two stands for any higher limit."""
@@ -78,9 +80,12 @@ def block_at(blocks: Blocks, index: jax.Array | int) -> Blocks:
     return jax.tree.map(lambda array: array[index % count if count > 1 else 0], blocks)
 
 
-def totals(scores: jax.Array, probability: jax.Array) -> jax.Array:
-    """The [1 + m] sums of one block's scores under a policy."""
-    return product(scores, probability.astype(scores.dtype))
+def totals(scores: jax.Array, encourage: jax.Array) -> jax.Array:
+    """The [1 + m] sums of one block's scores over the rows that a rule encourages.
+
+    This form is summed as a tree. A matrix product adds in sequence, and its rounding can reach 5e-5.
+    """
+    return jnp.where(encourage[None, :], scores, 0).sum(axis=1)
 
 
 def _block_count(rows: int, batch_size: int, at_least: int) -> int:
@@ -104,6 +109,11 @@ def _arrange(columns: jax.Array, count: int, devices: int) -> jax.Array:
 
 def _feature_scaling(blocks: Blocks, policy: PolicyClass) -> FeatureScaling:
     columns = blocks.features.shape[1]
+    if policy.scaling == "whiten":
+        # The loss weights each row by the size of its score, so that is the metric to whiten in.
+        sizes = jnp.abs(blocks.scores)
+        weights = sizes[:, 0] + (sizes[:, 1:].sum(axis=1) / sizes.shape[1] + blocks.weights) / 4
+        blocks = blocks._replace(weights=weights / weights.sum(axis=1).sum())
     centre = over_blocks(lambda block: product(block.features, block.weights), blocks)
 
     def spread(block: Blocks) -> jax.Array:
@@ -138,17 +148,17 @@ def scale_scores(problem: Problem, count: int, devices: int) -> Scaled:
     limit_unit = (jnp.abs(problem.contrast) * sizes[None, 1:]).sum(axis=1)
     limit_unit = jnp.where(limit_unit > 0, limit_unit, 1.0)
     columns = problem.features.shape[1]
+    features = _arrange(problem.features, count, devices)
+    blocks = Blocks(features, scores / units[None, :, None] * weights[:, None, :], weights)
     return Scaled(
-        Blocks(
-            _arrange(problem.features, count, devices),
-            scores / units[None, :, None] * weights[:, None, :],
-            weights,
-        ),
+        blocks,
         problem.contrast * sizes[None, 1:] / limit_unit[:, None],
         problem.leeway * units[0] / limit_unit,
         units,
         limit_unit,
         FeatureScaling(jnp.zeros(columns), jnp.ones(columns)),
+        over_blocks(lambda block: totals(block.scores, block.weights > 0), blocks),
+        jnp.isfinite(sizes.sum() + jnp.abs(features).sum()) & (problem.weights.min() >= 0),
     )
 
 

@@ -119,7 +119,7 @@ def search_thresholds(policy: ThresholdClass, scaled: Scaled, limits: jax.Array,
         def one_block(block: Blocks) -> jax.Array:
             encourage = above_threshold(product(coefficients, block.features), coefficients) > 0
             return jnp.stack(
-                [totals(block.features, encourage * block.weights), totals(block.scores, encourage)]
+                [totals(block.features * block.weights[None, :], encourage), totals(block.scores, encourage)]
             )
 
         expected, observed = over_blocks(one_block, blocks)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxenc.estimation.moments import Array, product
-from jaxenc.solver.blocks import scale_scores
+from jaxenc.solver.blocks import scale_scores, totals
 from jaxenc.solver.columns import above_threshold, generate
 from jaxenc.solver.problem import Problem, complete
 
@@ -30,10 +30,10 @@ def _solve_exactly(problem: Problem, rounds: int) -> tuple[jax.Array, ...]:
     scores = jnp.concatenate([problem.gain[None], problem.lifts]) / scaled.score_unit[:, None]
 
     def decide(coefficients: jax.Array) -> jax.Array:
-        return (above_threshold(product(coefficients, scores), coefficients) > 0).astype(scores.dtype)
+        return above_threshold(product(coefficients, scores), coefficients) > 0
 
     def measure(coefficients: jax.Array) -> tuple[jax.Array, jax.Array]:
-        total = product(weighted, decide(coefficients))
+        total = totals(weighted, decide(coefficients))
         return total, total
 
     columns, mixture = generate(measure, scaled, scaled.scale_limits(problem.limits), rounds)

@@ -107,7 +107,8 @@ class NnxClass(PolicyClass):
         else:
             module.train()
             tags = {str(stream.tag) for _, stream in nnx.to_flat_state(nnx.state(module, nnx.RngKey))}
-            nnx.reseed(module, **dict.fromkeys(tags, key))
+            streams: dict[str, Any] = dict.fromkeys(tags, key)
+            nnx.reseed(module, **streams)
         arguments: dict[str, Any] = _mode_arguments(module.__call__, key is not None)
         if "rngs" in inspect.signature(module.__call__).parameters:
             arguments["rngs"] = nnx.Rngs(0 if key is None else key)

@@ -17,7 +17,8 @@ BOUND = 200.0
 """B, the most that the multipliers can sum to once the gain and the constraints have unit size."""
 START = 0.2
 MEMORY = 0.5
-SHRINK, GROW = 0.8, 1.05
+OPTIMISM = 2.0
+SHRINK, GROW, LARGEST = 0.8, 1.05, 0.5
 
 
 def second_order(violation: jax.Array) -> jax.Array:
@@ -40,20 +41,24 @@ class DualState(NamedTuple):
     """What the dual player carries from round to round."""
 
     log_weights: jax.Array  # [k] θ
-    energy: jax.Array  # [k] discounted sum of squared violations
-    size: jax.Array  # [k] the step's numerator, signed like the latest violation
+    played: jax.Array  # [k] θ plus the optimistic hint
+    energy: jax.Array  # [k + 1] discounted sums of squared violations
+    size: jax.Array  # [k + 1] the steps' numerators, signed like the latest violations
 
 
 def start(limits: jax.Array) -> DualState:
     """Multipliers of a small total, and none for a scaled limit so high that no policy can break it."""
-    each = START / max(limits.shape[0] / 4, 1)
+    constraints = limits.shape[0]
+    each = START / max(constraints / 4, 1)
     log_weights = jnp.where(limits >= 1, -80.0, np.log(each / BOUND)).astype(limits.dtype)
-    return DualState(log_weights, jnp.zeros_like(limits), jnp.full_like(limits, 0.5))
+    return DualState(
+        log_weights, log_weights, jnp.zeros(constraints + 1), jnp.full(constraints + 1, LARGEST, limits.dtype)
+    )
 
 
-def multipliers(state: DualState) -> jax.Array:
+def multipliers(log_weights: jax.Array) -> jax.Array:
     """λ."""
-    weights = jnp.exp(state.log_weights)
+    weights = jnp.exp(log_weights)
     return BOUND * weights / (1 + weights.sum())
 
 
@@ -63,15 +68,37 @@ def step(state: DualState, violation: jax.Array, rule: MultiplierRule, leeway: j
     The usual step is η = ½/√Σz². It creeps up on a tight limit from one side, and leaves the final LP no
     feasible iterate. Here old violations fade from the sum, and the ½ shrinks only when the violation
     changes sign. The iterates then land on both sides of a binding limit, ever closer.
+
+    Limits that pull against each other, such as a budget and a floor, are broken in turn, and so their own
+    steps cancel. One more step, on the λ-weighted mean violation, therefore moves all multipliers together.
+
+    What is played looks ahead, as if the latest violation would last a few more rounds. Without this
+    optimism, a policy that lags its multipliers circles the solution in widening cycles.
     """
+    current = multipliers(state.played)
+    violation = jnp.append(violation, (current * violation).sum() / (current.sum() + 1e-30))
     energy = MEMORY * state.energy + violation**2
-    crossed = state.size * violation < 0
-    size = jnp.minimum(jnp.abs(state.size) * jnp.where(crossed, SHRINK, GROW), 0.5)
-    log_weights = state.log_weights + rule(size * violation * jax.lax.rsqrt(energy + 1e-12))
+    size = jnp.minimum(jnp.abs(state.size) * jnp.where(state.size * violation < 0, SHRINK, GROW), LARGEST)
+    push = size * violation * jax.lax.rsqrt(energy + 1e-12)
+    change = rule(push)
+    log_weights = state.log_weights + change[:-1] + change[-1]
     # A soft limit is never worth more than the price of its leeway.
-    spent = (multipliers(state._replace(log_weights=log_weights)) * leeway).sum()
+    spent = (multipliers(log_weights) * leeway).sum()
     log_weights -= jnp.where(leeway > 0, jnp.log(jnp.maximum(spent, 1.0)), 0.0)
-    return DualState(jnp.minimum(log_weights, 3.0), energy, jnp.copysign(size, violation))
+    log_weights = jnp.minimum(log_weights, 3.0)
+    return DualState(log_weights, log_weights + OPTIMISM * push[:-1], energy, jnp.copysign(size, violation))
+
+
+def shadow_prices(played: jax.Array, loads: jax.Array) -> jax.Array:
+    """The multipliers at which the game settled, from the [rounds, k] multipliers and constraints.
+
+    They are far steadier than the final LP's, which are slopes between nearly equal iterates. The two sides
+    of a two-sided limit act only through their difference, so each is netted against its mirror image.
+    """
+    late = played[played.shape[0] // 2 :].mean(axis=0)
+    signature = (loads * jnp.linspace(1, 2, loads.shape[0])[:, None]).mean(axis=0)
+    mirrored = jnp.abs(signature[:, None] + signature[None, :]) <= 1e-5 * jnp.abs(signature)[:, None]
+    return jnp.maximum(late - jnp.where(mirrored, late[None, :], 0).sum(axis=1), 0)
 
 
 def grid(points: int, constraints: int) -> np.ndarray:

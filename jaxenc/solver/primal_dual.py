@@ -70,13 +70,20 @@ class Primal(NamedTuple):
         params, state = learner.variables
         flexible = self.policy.flexible(block.features.shape[0])
 
+        def forward(params: list[jax.Array]) -> tuple[jax.Array, list[jax.Array]]:
+            return self.policy.logits(Variables(params, state), block.features.T, key)
+
         def loss(params: list[jax.Array]) -> tuple[jax.Array, list[jax.Array]]:
-            logits, new_state = self.policy.logits(Variables(params, state), block.features.T, key)
+            logits, new_state = forward(params)
             penalty = sum((leaf**2).sum() for leaf, marked in zip(params, flexible, strict=True) if marked)
             fit = self.schedule.surrogate(logits, score).sum() / size
             return fit + 0.5 * self.regularisation.weight_decay * penalty, new_state
 
-        (value, state), gradient = jax.value_and_grad(loss, has_aux=True)(params)
+        def curvature(direction: list[jax.Array]) -> jax.Array:
+            change = jax.jvp(lambda params: forward(params)[0], (params,), (direction,))[1]
+            return (jnp.abs(score) * change**2).sum() / (4 * size)
+
+        (value, new_state), gradient = jax.value_and_grad(loss, has_aux=True)(params)
         updates, optimizer_state = optax.with_extra_args_support(self.schedule.optimizer).update(
             gradient,
             learner.optimizer_state,
@@ -84,6 +91,7 @@ class Primal(NamedTuple):
             value=value,
             grad=gradient,
             value_fn=lambda params: loss(params)[0],
+            curvature=curvature,
         )
         # Shrinking the steps to nothing averages away the noise of minibatches, for any optimiser.
         pace = 1 - learner.steps / (self.schedule.rounds * self.schedule.steps)
@@ -91,7 +99,7 @@ class Primal(NamedTuple):
             leaf + (pace * update).astype(leaf.dtype) for leaf, update in zip(params, updates, strict=True)
         ]
         stopped = learner.steps >= self.regularisation.rounds * self.schedule.steps
-        variables = Variables(self._where_flexible(stopped, params, moved), state)
+        variables = Variables(self._where_flexible(stopped, params, moved), new_state)
         return Learner(variables, optimizer_state, learner.steps + 1, learner.key)
 
     def train(self, learner: Learner, lagrangian: jax.Array, steps: int) -> Learner:
@@ -121,7 +129,7 @@ def play(primal: Primal, scaled: Scaled, limits: jax.Array, key: jax.Array) -> P
         return _search_grid(primal, scaled, key)
 
     def one_round(game: _Game) -> _Game:
-        multipliers = dual.multipliers(game.dual_state)
+        multipliers = dual.multipliers(game.dual_state.played)
         learner = primal.train(game.learner, scaled.lagrangian(multipliers), schedule.steps)
         measured = primal.measure(learner.variables)
         latest = Pool(learner.variables, measured[0], measured[0], scaled.loads(measured), multipliers)

@@ -1,6 +1,6 @@
 """The problem that every solver takes."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
@@ -44,7 +44,7 @@ def complete(problem: Problem) -> Problem:
     lifts = lifts.reshape(0, rows) if lifts.size == 0 else jnp.atleast_2d(lifts)
     constraints = limits.shape[0]
     means = constraints if problem.contrast is None else lifts.shape[0]
-    completed = Problem(
+    completed: Any = Problem(
         features,
         gain,
         lifts,

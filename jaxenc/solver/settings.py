@@ -40,7 +40,7 @@ class Solver:
     def __post_init__(self) -> None:
         for name in ("rounds", "steps", "batch_size"):
             value = getattr(self, name)
-            if value is not None and not (isinstance(value, Integral) and value >= 1):
+            if value is not None and not (isinstance(value, Integral) and int(value) >= 1):
                 raise DataError(f"{name} is {value!r}. Give a whole number of at least 1.")
         for name in ("weight_decay", "tolerance"):
             value = getattr(self, name)

@@ -6,7 +6,7 @@ that some mixture meets. Phase two maximises value at that stretch. An infeasibl
 has an answer: the best of the mixtures that come closest.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -112,7 +112,8 @@ def best_mixture(
         stretch = jnp.where(in_row, entries[:, -1], 0).sum()
         return _Tableau(jnp.where(in_column[None, :], 0, capped), basic, nonbasic), (solved, stretch)
 
-    _, (solved, stretch) = jax.lax.scan(phase, tableau, constraints + jnp.array([1, 2]))
+    phases: Any = jax.lax.scan(phase, tableau, constraints + jnp.array([1, 2]))
+    solved, stretch = phases[1]
     holds = solved.basic[1][None, :] == jnp.arange(candidates)[:, None]
     weights = jnp.where(holds, jnp.maximum(solved.entries[1, None, :-2, -1], 0), 0).sum(axis=1)
 

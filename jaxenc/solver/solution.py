@@ -1,5 +1,6 @@
 """What a solve returns: a sparse mixture of deterministic rules, and how it was found."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -35,22 +36,16 @@ class Rule:
     kinds: jax.Array  # [members]
     weights: jax.Array  # [members]
 
-    def decide(self, scaled: jax.Array) -> jax.Array:
-        """The chance of encouraging each row of [d, n] features that are already scaled."""
+    def average(self, measure: Callable[[jax.Array], jax.Array], scaled: jax.Array) -> jax.Array:
+        """The mixture's mean of ``measure(decisions)``, on [d, n] features that are already scaled."""
 
-        def member(total: jax.Array, entry: tuple[Variables, jax.Array, jax.Array]) -> tuple[jax.Array, None]:
-            variables, kind, weight = entry
-            encourage = jnp.where(
-                kind == LEARNED, self.policy.logits(variables, scaled.T)[0] > 0, kind == EVERYONE
-            )
-            return total + jnp.where(encourage, weight, 0.0), None
+        def member(entry: tuple[Variables, jax.Array]) -> jax.Array:
+            variables, kind = entry
+            learned = self.policy.logits(variables, scaled.T)[0] > 0
+            return measure(jnp.where(kind == LEARNED, learned, kind == EVERYONE))
 
         with jax.default_matmul_precision("highest"):
-            total = jax.lax.scan(
-                member, jnp.zeros(scaled.shape[1]), (self.variables, self.kinds, self.weights)
-            )[0]
-        # Where every member agrees, the answer is exactly one and not one minus rounding.
-        return jnp.where(total > 1 - 4 * jnp.finfo(total.dtype).eps, 1.0, total)
+            return self.weights @ jax.lax.map(member, (self.variables, self.kinds))
 
     @jax.jit
     def probability(self, features: jax.Array) -> jax.Array:
@@ -59,7 +54,9 @@ class Rule:
         chunks = max(-(-rows // CHUNK), 1)
         size = -(-rows // chunks)
         padded = jnp.pad(features, ((0, chunks * size - rows), (0, 0))).reshape(chunks, size, columns)
-        return jax.lax.map(lambda chunk: self.decide(self.scaling.apply(chunk.T)), padded).reshape(-1)[:rows]
+        chances = jax.lax.map(lambda chunk: self.average(jnp.float32, self.scaling.apply(chunk.T)), padded)
+        # Where every member agrees, the answer is exactly one and not one minus rounding.
+        return jnp.where(chances > 1 - 4 * jnp.finfo(chances.dtype).eps, 1.0, chances).reshape(-1)[:rows]
 
 
 @jax.tree_util.register_dataclass

@@ -12,6 +12,7 @@ from jaxenc.estimation.moments import product
 from jaxenc.solver.blocks import Scaled, over_blocks, scale, totals
 from jaxenc.solver.columns import ThresholdClass, search_thresholds
 from jaxenc.solver.model import PolicyClass, as_policy_class
+from jaxenc.solver.multipliers import shadow_prices
 from jaxenc.solver.primal_dual import Pool, Primal, Regularisation, play
 from jaxenc.solver.problem import Problem, complete
 from jaxenc.solver.settings import Schedule, Solver
@@ -21,6 +22,8 @@ from jaxenc.solver.tuning import regularise
 
 ROUNDING = 16
 """Limits are aimed inside by, and forgiven by, this many units in the last place of the mean absolute lift."""
+NEARLY_BINDING = 0.02
+"""A limit with more room than this share of the mean absolute lift has no shadow price."""
 
 
 class Prepared(NamedTuple):
@@ -47,7 +50,7 @@ class Prepared(NamedTuple):
 
     def candidates(self, pool: Pool) -> tuple[jax.Array, jax.Array, jax.Array]:
         """The scaled values, merits and loads of nobody, everyone and then the pool."""
-        everyone = self.scaled.blocks.scores.sum(axis=2).sum(axis=0)
+        everyone = self.scaled.everyone
         constant = jnp.stack([jnp.zeros_like(everyone), everyone])
         values, merits = (jnp.concatenate([constant[:, 0], array]) for array in (pool.values, pool.merits))
         return values, merits, jnp.concatenate([self.scaled.loads(constant), pool.loads])
@@ -94,15 +97,22 @@ class Prepared(NamedTuple):
         )
         return self.rule(pool, jax.nn.one_hot(jnp.argmax(merits), merits.shape[0]), 1)
 
+    def _shadow_prices(self, pool: Pool, mixture: Mixture, slack: jax.Array) -> jax.Array:
+        one_game = pool.values.shape[0] == self.schedule.rounds and self.schedule.multipliers is not None
+        if isinstance(self.policy, ThresholdClass) or not one_game:
+            return mixture.multipliers
+        return jnp.where(slack < NEARLY_BINDING, shadow_prices(pool.multipliers, pool.loads), 0.0)
+
     def conclude(self, pool: Pool, mixture: Mixture, limits: jax.Array) -> Solution:
         """Keep a mixture's members, and judge it against ``limits`` from its own decisions on every row."""
         scaled = self.scaled
         rule = self.rule(pool, mixture.weights)
-        measured = over_blocks(lambda block: totals(block.scores, rule.decide(block.features)), scaled.blocks)
+        measured = over_blocks(
+            lambda block: rule.average(partial(totals, block.scores), block.features), scaled.blocks
+        )
         violation = scaled.loads(measured) * scaled.limit_unit - limits
         # NaN logits compare as "nobody", which would pass for an answer.
-        finite = jnp.isfinite(scaled.blocks.features).all() & jnp.isfinite(measured).all()
-        finite &= (scaled.blocks.weights >= 0).all() & ~jnp.isnan(limits).any()
+        finite = scaled.valid & ~jnp.isnan(limits).any()
         finite &= jnp.array([jnp.isfinite(leaf).all() for leaf in pool.variables.params]).all()
         prices = scaled.score_unit[0] / scaled.limit_unit
         return Solution(
@@ -111,7 +121,7 @@ class Prepared(NamedTuple):
             jnp.where(finite, measured[0] * scaled.score_unit[0], jnp.nan),
             finite & self._within(scaled.loads(measured), limits),
             violation,
-            mixture.multipliers * prices,
+            self._shadow_prices(pool, mixture, scaled.scale_limits(limits) - scaled.loads(measured)) * prices,
             Trace(
                 pool.multipliers * prices[None, :],
                 pool.values * scaled.score_unit[0],

@@ -1,0 +1,25 @@
+"""A step size that needs no tuning, as an Optax transformation."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+
+
+def scale_by_curvature(largest: float) -> optax.GradientTransformationExtraArgs:
+    """Scale a direction to the minimum of the logistic loss's quadratic bound along it (Böhning 1992).
+
+    The solver supplies ``curvature(direction)``. Heavy-tailed scores and large multipliers put most of the
+    loss on a few rows, and any fixed step then overshoots.
+    """
+
+    def update(
+        updates: Any, state: Any, params: Any = None, *, curvature: Callable[[Any], jax.Array], **_: Any
+    ) -> tuple[Any, Any]:
+        length = sum((leaf**2).sum() for leaf in jax.tree.leaves(updates))
+        size = jnp.minimum(length / (curvature(updates) + 1e-30), largest)
+        return jax.tree.map(lambda leaf: size * leaf, updates), state
+
+    return optax.GradientTransformationExtraArgs(optax.init_empty_state, update)
