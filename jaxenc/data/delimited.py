@@ -136,8 +136,10 @@ def _read_carefully(
     body: bytes, delimiter: str, width: int, first_line: int, name: str, notes: list[str]
 ) -> pa.Table:
     """The columns by Python's reader, which can say what is wrong with a line."""
-    padding = rb'" +(?=' + re.escape(delimiter.encode()) + rb"|\n|$)"
-    text = io.TextIOWrapper(io.BytesIO(body if delimiter == " " else re.sub(padding, b'"', body)), "utf-8")
+    if b'" ' in body and delimiter != " ":  # The strict reader would refuse spaces after a closing quote.
+        field_start = rb"(?<![^\n" + re.escape(delimiter.encode()) + rb"])"
+        body = re.sub(field_start + rb' *+("(?:[^"]++|"")*+") *', rb"\1", body)
+    text = io.TextIOWrapper(io.BytesIO(body), "utf-8")
     reader = csv.reader(text, delimiter=delimiter, skipinitialspace=True, strict=True)
     batches: list[pa.RecordBatch] = []
     rows: list[list[str]] = []

@@ -16,7 +16,7 @@ _REWRITES = (
     (rf" *(?:{_CURRENCY}|%)(\)?)$", r"\1"),
     (r"^\( *([^+-].*?) *\)$", r"-\1"),
     (r"^([0-9][0-9., ]*)-$", r"-\1"),
-    (r"^\+? *", ""),
+    (r"^\+ *", ""),
 )
 
 
@@ -57,7 +57,7 @@ def read_numbers(text: pa.Array) -> Readings:
         text = pa.array([value.translate(FULL_WIDTH) for value in text.to_pylist()], text.type)
     scale = np.where(matches(text, r"%\)?$"), 100.0, 1.0)
     for pattern, replacement in _REWRITES:
-        text = pc.replace_substring_regex(text, pattern, replacement, max_replacements=1)
+        text = pc.replace_substring_regex(text, pattern, replacement)
     return Readings(_read(text, ".", ",") / scale, _read(text, ",", ".") / scale)
 
 

@@ -25,11 +25,8 @@ def write_file(path: PathLike, content: bytes | str) -> None:
     write_files(path.parent, {path.name: content})
 
 
-def write_files(folder: PathLike, contents: Mapping[str, bytes | str], *, remove: Iterable[str] = ()) -> None:
-    """Write a set of files, none of which replaces an earlier one until all are safely on disk.
-
-    ``remove`` names files of an earlier set that would be mistaken for part of this one.
-    """
+def write_files(folder: PathLike, contents: Mapping[str, bytes | str]) -> None:
+    """Write a set of files, none of which replaces an earlier one until all are safely on disk."""
     folder = Path(folder)
     new_folders = [parent for parent in (folder, *folder.parents) if not os.path.exists(parent)]
     staged: dict[Path, Path] = {}
@@ -44,8 +41,6 @@ def write_files(folder: PathLike, contents: Mapping[str, bytes | str], *, remove
                 _write_durably(temporary, content.encode() if isinstance(content, str) else content)
         with _explaining(folder):
             _publish(staged)
-            for name in set(remove) - set(contents):
-                (folder / name).unlink(missing_ok=True)
     except BaseException:
         for temporary in staged:
             temporary.unlink(missing_ok=True)
