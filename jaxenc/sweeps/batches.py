@@ -29,7 +29,7 @@ SEEDS = PartitionSpec("seeds")
 
 @dataclass(frozen=True)
 class Keyed:
-    """A value known by its key. Functions sent to a worker arrive as new objects, which no cache would match."""
+    """A value known by its key. Functions reach a worker as new objects, which no cache would match."""
 
     key: Hashable
     value: Any = field(compare=False)
@@ -82,7 +82,7 @@ def batched(recipe: Recipe) -> Callable[..., Outcome]:
 @cache
 def _compiler_options() -> dict[str, Any]:
     """XLA's older CPU emitters compile a replicate in two thirds of the time. Not every version has them."""
-    options = {"xla_cpu_use_fusion_emitters": False} if jax.default_backend() == "cpu" else {}
+    options: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False} if jax.default_backend() == "cpu" else {}
     try:
         jax.jit(lambda: 0).lower().compile(options)
     except jax.errors.JaxRuntimeError:
@@ -90,15 +90,17 @@ def _compiler_options() -> dict[str, Any]:
     return options
 
 
-class _Program(NamedTuple):
+class Program(NamedTuple):
+    """A compiled batch, with its replicates and its working memory on each device."""
+
     run: Callable[..., Outcome]
     width: int
     gigabytes: float
 
 
-def _compile(recipe: Keyed, arguments: Keyed, memory: float) -> _Program:
+def _compile(recipe: Keyed, arguments: Keyed, memory: float) -> Program:
     mesh, whole = _mesh(), PartitionSpec()
-    # With check_vma, gradients of parameters that start equal would be summed across the devices' replicates.
+    # With check_vma, the gradients of parameters that start equal would be summed across devices.
     function = jax.jit(
         jax.shard_map(
             batched(recipe.value),
@@ -114,7 +116,7 @@ def _compile(recipe: Keyed, arguments: Keyed, memory: float) -> _Program:
         compiled = function.lower(seeds, *arguments.value).compile(_compiler_options())
         needed = getattr(compiled.memory_analysis(), "temp_size_in_bytes", 0) / GIGABYTE
         if needed <= memory:
-            return _Program(compiled, width, needed)
+            return Program(compiled, width, needed)
         if width == 1:
             raise DataError(
                 f"One replicate of {recipe.value.rows:,} rows needs {needed:.2g} GB, and memory is {memory:g}. "
@@ -159,27 +161,31 @@ class _Ledger:
 _ledger = _Ledger()
 
 
-def run_chunk(chunk: Chunk, stop: threading.Event | None = None) -> Outcome:
-    """The outcomes of a chunk's seeds, as NumPy arrays. Setting ``stop`` abandons it between batches."""
-    mesh = _mesh()
+def program_for(chunk: Chunk) -> tuple[Program, tuple[Any, ...]]:
+    """A chunk's compiled program, and its arguments other than the seeds, on the devices."""
     with jax.enable_x64(False):
         numbers = jax.device_put(
-            (np.int32(chunk.simulator), chunk.targets), NamedSharding(mesh, PartitionSpec())
+            (np.int32(chunk.simulator), chunk.targets), NamedSharding(_mesh(), PartitionSpec())
         )
         arguments = (*numbers, _yardstick(chunk.population))
         shapes = jax.tree.map(
             lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=x.sharding), arguments
         )
-        program = _program(chunk.recipe, Keyed(str(shapes), shapes), chunk.memory)
-        batches, place = np.unique(chunk.seeds // program.width, return_inverse=True)
-        padded = np.pad(batches, (0, -len(batches) % mesh.size), mode="edge")
-        seeds = (padded[:, None] * program.width + np.arange(program.width)[None, :]).astype(np.int32)
-        outcomes = []
-        for together in seeds.reshape(-1, mesh.size * program.width):
-            if stop is not None and stop.is_set():
-                raise CancelledError
-            with _ledger.holding(program.gigabytes, chunk.memory):
-                outcome = program.run(jax.device_put(together, NamedSharding(mesh, SEEDS)), *arguments)
-                outcomes.append(jax.device_get(outcome))
+        return _program(chunk.recipe, Keyed(str(shapes), shapes), chunk.memory), arguments
+
+
+def run_chunk(chunk: Chunk, stop: threading.Event | None = None) -> Outcome:
+    """The outcomes of a chunk's seeds. Setting ``stop`` abandons it between batches."""
+    mesh, (program, arguments) = _mesh(), program_for(chunk)
+    batches, place = np.unique(chunk.seeds // program.width, return_inverse=True)
+    padded = np.pad(batches, (0, -len(batches) % mesh.size), mode="edge")
+    seeds = (padded[:, None] * program.width + np.arange(program.width)[None, :]).astype(np.int32)
+    outcomes = []
+    for together in seeds.reshape(-1, mesh.size * program.width):
+        if stop is not None and stop.is_set():
+            raise CancelledError
+        with _ledger.holding(program.gigabytes, chunk.memory):
+            outcome = program.run(jax.device_put(together, NamedSharding(mesh, SEEDS)), *arguments)
+            outcomes.append(jax.device_get(outcome))
     wanted = place * program.width + chunk.seeds % program.width
     return jax.tree.map(lambda *arrays: np.concatenate(arrays)[wanted], *outcomes)

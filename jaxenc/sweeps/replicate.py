@@ -147,7 +147,8 @@ def make_parts(recipe: Recipe, draw: Draw, features: jax.Array, key: jax.Array) 
 
 def _true_totals(rule: Rule, scaling: FeatureScaling, yardstick: Yardstick) -> jax.Array:
     def block(people: Yardstick) -> jax.Array:
-        return product(people.lift, rule.decide(rule.scaling.apply(scaling.apply(people.features))))
+        scaled = rule.scaling.apply(scaling.apply(people.features))
+        return rule.average(lambda decisions: product(people.lift, decisions.astype(jnp.float32)), scaled)
 
     return jax.lax.map(block, yardstick).sum(axis=0)
 

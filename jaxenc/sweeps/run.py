@@ -60,14 +60,14 @@ def sweep(
     _check_resources(workers, scheduler, threads, memory, chunk)
     grid = Grid(read_config(config), simulators, policies)
     store = Store(out, grid.config.model_dump(), grid.probes)
-    emit(grid.cautions)
+    emit(tuple(grid.cautions))
     if chunk is None:
         chunk = CHUNK if scheduler or workers else max(CHUNK, jax.local_device_count() * preferred_width(1))
     queues = grid.pending(store.read(), chunk, memory)
     if queues:
         _run(grid, store, queues, workers, scheduler, threads)
     results = store.finish()
-    emit(list(_cautions(grid, results)))
+    emit(tuple(_cautions(grid, results)))
     return results
 
 
@@ -114,16 +114,16 @@ def _cautions(grid: Grid, results: pd.DataFrame) -> Iterator[str]:
     people, rows = grid.config.population, max(grid.config.rows)
     if people < POPULATION_RATIO * rows:
         yield (
-            f"A population of {people:,} is too small to judge studies of {rows:,} rows: its own error shifts "
-            f"every replicate alike. Set population to at least {POPULATION_RATIO * rows:,}."
+            f"A population of {people:,} is too small to judge studies of {rows:,} rows: its own error "
+            f"shifts every replicate alike. Set population to at least {POPULATION_RATIO * rows:,}."
         )
     for simulator, cells in results[results.best_gain.isna()].groupby("simulator"):
         yield (
-            f"On {simulator!r} no rule truly meets the limits of {cells.cell.nunique():,} of the cells, such as "
-            f"{grid.cell_limits(grid.cells[cells.cell.iloc[0]])}. Their regret is blank."
+            f"On {simulator!r} no rule truly meets the limits of {cells.cell.nunique():,} of the cells, "
+            f"such as {grid.cell_limits(grid.cells[cells.cell.iloc[0]])}. Their regret is blank."
         )
     if failed := int((results.status == "failed").sum()):
         yield (
-            f"{failed:,} of {len(results):,} replicates failed: a group lacked one of the arms, or a number was "
-            "not finite. They are kept as rows."
+            f"{failed:,} of {len(results):,} replicates failed: a group lacked one of the arms, or a "
+            "number was not finite. They are kept as rows."
         )

@@ -36,7 +36,7 @@ class Store:
 
     def __init__(self, folder: PathLike, config: dict[str, Any], probes: Mapping[str, list[float]]) -> None:
         self.folder = Path(folder)
-        self.manifest = {
+        self.manifest: dict[str, Any] = {
             "format": FORMAT,
             "config": config,
             "probes": dict(probes),

@@ -67,7 +67,7 @@ class Population(NamedTuple):
     layout: Layout
 
     def quantities(self, totals: np.ndarray) -> dict[str, np.ndarray]:
-        """The gain and each limited quantity of several policies, from their [policies, 1 + m] mean(π·lift)."""
+        """The gain and each limited quantity, from the [policies, 1 + m] values of mean(π·lift)."""
         means = self.base[None, :] + totals
         rows = means[:, 1:] @ self.layout.contrast.T * self.layout.column("sign")[None, :]
         owner = self.layout.column("owner")
@@ -110,10 +110,15 @@ def _lives(draw: Draw, groups: int, sees_group: bool) -> Iterator[tuple[np.ndarr
         yield np.full_like(draw.group, code), draw.group_probability[code], scores
 
 
-def draw_population(simulator: Simulator, rows: int, sees_group: bool) -> Population:
+def fixed_draw(simulator: Simulator, rows: int) -> Draw:
     """The same people on every call, none of whom is in any replicate."""
     with jax.enable_x64(False):
-        draw = checked_draw(simulator, jax.random.fold_in(jax.random.key(0), 0x909), rows)
+        return checked_draw(simulator, jax.random.fold_in(jax.random.key(0), 0x909), rows)
+
+
+def draw_population(simulator: Simulator, rows: int, sees_group: bool) -> Population:
+    """The truth of the simulator's fixed people, for a policy that sees the group or does not."""
+    draw = fixed_draw(simulator, rows)
     names = measurable(simulator.groups)
     layout = layout_of(names, simulator.groups)
     means = 1 + len(layout.means)
