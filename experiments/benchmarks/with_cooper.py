@@ -13,7 +13,7 @@ import torch
 from problems import Problems, Solved
 from worker import on_cores
 
-STEPS, RATE, DECAY, DUAL_RATE = 200, 0.05, 0.02, 0.3
+STEPS, RATE, DECAY, DUAL_RATE = 150, 0.1, 0.003, 0.05
 
 
 class Networks(torch.nn.Module):

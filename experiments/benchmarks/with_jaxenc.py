@@ -28,7 +28,7 @@ def _warm(compiled, *arguments):
 
 
 def _time_fits(fit, arrays, cores, batch):
-    """Compile and time ``fit`` over the first axis of ``arrays``: one device to a core, ``batch`` at a time."""
+    """Compile and time ``fit`` over the arrays' first axis: one device to a core, ``batch`` at a time."""
     if len(arrays[0]) == 1:
         many, arrays = fit, jax.device_put([array[0] for array in arrays])
     else:
@@ -78,7 +78,7 @@ def products(problems, policy, cores=1, batch=None):
         features, scores = arrays
 
         def step(count, layers):
-            # Bounding the logits costs next to nothing, and makes the backward products need the forward ones.
+            # The absolute value is nearly free, and makes the backward products need the forward ones.
             block = features[count % blocks]
             pull = jax.grad(lambda layers: jnp.abs(logits(layers, block)).mean())(layers)
             return [layer - 1e-3 * change for layer, change in zip(layers, pull, strict=True)]

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from functools import cached_property
-from numbers import Integral
 from typing import Any, get_args
 
 import numpy as np
@@ -33,10 +32,13 @@ class CrossFit:
     Nothing is fitted until it is asked for. Learners are chosen once, on all rows, and then serve every part.
     """
 
+    fold: np.ndarray
+    quarter: np.ndarray
+
     def __init__(self, study: Study, *, nuisance: Any = "auto", folds: int = 5, seed: int = 0) -> None:
         if not isinstance(study, Study):
             raise DataError(f"study is a {type(study).__name__}. Wrap the table in je.Study(...) first.")
-        if not isinstance(seed, Integral) or not 0 <= seed < 2**32:
+        if not isinstance(seed, int | np.integer) or not 0 <= seed < 2**32:
             raise DataError(f"seed is {seed!r}. Give a whole number from 0 to {2**32 - 1}.")
         self.study, self.folds, self.seed = study, folds, int(seed)
         self.nuisance = as_nuisance(nuisance)
@@ -53,7 +55,7 @@ class CrossFit:
         unit = np.arange(study.rows) if study.cluster is None else study.cluster
         first_rows = np.unique(unit, return_index=True)[1]
         units, word = len(first_rows), "rows" if study.cluster is None else "clusters"
-        if not isinstance(self.folds, Integral) or not 2 <= self.folds <= units:
+        if not isinstance(self.folds, int | np.integer) or not 2 <= self.folds <= units:
             raise DataError(
                 f"folds is {self.folds!r}, and the study has {units:,} {word}. Cross-fitting needs a whole "
                 f"number of folds, at least 2 and no more than the {word}."
@@ -229,7 +231,7 @@ class CrossFit:
     @property
     def without_overlap(self) -> np.ndarray:
         """The rows that lack one of the arms, [n] booleans."""
-        return self.unseen.rare.any(axis=0)
+        return self.unseen.rare[0] | self.unseen.rare[1]
 
     @property
     def clipped(self) -> int:

@@ -30,14 +30,10 @@ class GLM(NamedTuple):
     span: Array
     logistic: Array  # whether the target took two values
 
-    def linear(self, columns: Array) -> Array:
-        """The linear predictor of [d, n] columns."""
-        return self.intercept + product(self.slopes, columns)
-
     def predict(self, columns: Array) -> Array:
         """The target's expectation. It never leaves the range seen, so a constant target is exact."""
         xp = namespace(columns, self.slopes)
-        linear = self.linear(columns)
+        linear = self.intercept + product(self.slopes, columns)
         return self.low + self.span * xp.where(self.logistic, _sigmoid(linear), xp.clip(linear, 0.0, 1.0))
 
 

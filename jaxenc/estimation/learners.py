@@ -153,8 +153,11 @@ class Boosted:
         if target.min() == target.max():
             return lambda matrix: np.full(len(matrix), target[0]), 1
 
+        # Oriented by its slopes and not by the target, so that negating an outcome mirrors the fit exactly.
+        direction = np.sign(glm.slopes.sum()) or 1.0
+
         def inputs(matrix: np.ndarray) -> np.ndarray:
-            return np.column_stack([matrix[:, keep], glm.linear(matrix.T)]).astype(np.float32)
+            return np.column_stack([matrix[:, keep], direction * (matrix @ glm.slopes)]).astype(np.float32)
 
         def arrays(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
             weights = task.sample.weights[rows]

@@ -33,21 +33,14 @@ class Unseen(NamedTuple):
         """The rows that either flags."""
         return Unseen(self.rare | other.rare, self.absent | other.absent)
 
-    def reliance(self, study: Study, needed: np.ndarray | float = 1.0) -> float:
-        """The share of the study whose figures rest on an unseen arm, given each arm's [2, n] use."""
-        return float(np.average((self.rare * needed).sum(axis=0), weights=study.weights))
-
     def excess(self, study: Study, needed: np.ndarray | float = 1.0) -> str | None:
-        """Who rests on an unseen arm, in words, if they are too many for an estimate to stand."""
-        overall = self.reliance(study, needed)
-        absent = np.average((self.absent * needed).sum(axis=0), weights=study.weights)
-        if overall > MOST_RARE or absent > MOST_ABSENT:
-            return f"{overall:.0%} of the study"
-        lacking = np.bincount(study.group, study.weights * (self.rare * needed).sum(axis=0))
-        by_group = lacking / np.bincount(study.group, study.weights)
-        if study.group_labels and by_group.max() > MOST_IN_A_GROUP:
+        """Who rests on an unseen arm, in words, if too many do. ``needed`` [2, n] is each arm's use."""
+        rare, absent = ((flags * needed).sum(axis=0) * study.weights for flags in self)
+        overall = rare.mean()
+        by_group = np.bincount(study.group, rare) / np.bincount(study.group, study.weights)
+        if overall <= MOST_RARE and by_group.max() > MOST_IN_A_GROUP:
             return f"{by_group.max():.0%} of the group {study.group_labels[by_group.argmax()]!r}"
-        return None
+        return f"{overall:.0%} of the study" if overall > MOST_RARE or absent.mean() > MOST_ABSENT else None
 
 
 def beyond_bounds(propensity: np.ndarray, bounds: tuple[float, float]) -> Unseen:
@@ -63,7 +56,7 @@ def in_tails(
     matrix: np.ndarray,
     bounds: tuple[float, float],
 ) -> Unseen:
-    """The ``rows`` that lack an arm at an end of one of the ``propensities``, or of a column of the matrix."""
+    """The ``rows`` that lack an arm at an end of one of the ``propensities``, or of a matrix column."""
     rare, absent = np.zeros((2, 2, study.rows), bool)
     clusters = None if study.cluster is None else study.cluster[rows]
     arms = [(study.encouraged[rows] == 0, 1 - bounds[1]), (study.encouraged[rows] == 1, bounds[0])]

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, field, fields
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -135,12 +135,12 @@ class Evaluation(Result, Performance):
     overlap: pd.DataFrame
 
     @classmethod
-    def of(cls, figures: Performance, **result: Any) -> "Evaluation":
+    def of(cls, figures: Performance, **result: Any) -> Self:
         """The ``figures`` together with the remaining fields."""
         return cls(**{one.name: getattr(figures, one.name) for one in fields(Performance)}, **result)
 
     def tables(self) -> dict[str, pd.DataFrame]:
-        """ "summary" and "overlap", and with groups also "groups" and "gaps"."""
+        """The tables "summary" and "overlap", and with groups also "groups" and "gaps"."""
         by_group = {"groups": self.group_table(), "gaps": self.gap_table()} if self.groups else {}
         return {"summary": self.table(), **by_group, "overlap": self.overlap}
 
@@ -221,7 +221,8 @@ def _means(study: Study, figures: np.ndarray, rows: Any) -> tuple[np.ndarray, np
 def _figures(mean: np.ndarray, variance: np.ndarray, freedom: Any, **more: Any) -> Performance:
     se = np.where(np.isnan(freedom), np.nan, np.sqrt(np.maximum(variance, 0.0)))
     units = np.broadcast_to(freedom + 1, mean.shape)
-    return Performance(**dict(zip(QUANTITIES, map(Estimate.of, mean, se, units), strict=True)), **more)
+    more |= zip(QUANTITIES, map(Estimate.of, mean, se, units), strict=True)
+    return Performance(**more)
 
 
 def _summarise(study: Study, figures: np.ndarray) -> Performance:
