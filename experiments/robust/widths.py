@@ -18,7 +18,7 @@ from jaxenc.robust.surface import make_basis
 
 
 def direct_width(study: je.Study, policy: np.ndarray, uncertainty: je.Uncertainty) -> float:
-    """Bound the mean outcome under the unseen arm by a calibrated Lipschitz constant, or else by its range."""
+    """Bound the mean outcome under the unseen arm by a calibrated Lipschitz constant, or by its range."""
     evidence = gather(study, uncertainty, confidence=0.95, nuisance="auto", folds=5, seed=0)
     ends = np.tile([[study.outcome.min()], [study.outcome.max()]], study.rows)
     if uncertainty.lipschitz is not None:

@@ -17,6 +17,7 @@ from jaxenc.cli.options import (
     Json,
     ModelOptions,
     Names,
+    Note,
     OutFolder,
     ReadingOptions,
     Seed,
@@ -124,6 +125,7 @@ def scorecard(
     models: ModelOptions = NO_MODELS,
     reading: ReadingOptions = NO_READING,
     config: Config = None,
+    note: Note = None,
     seed: Seed = 0,
     json: Json = False,
 ) -> None:
@@ -142,4 +144,4 @@ def scorecard(
         **arguments,
         **models.arguments(),
     )
-    deliver(result, out=out, json=json, files={POLICY: result.policy})
+    deliver(result, out=out, json=json, files={POLICY: result.policy}, note=note)

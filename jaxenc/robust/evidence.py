@@ -6,11 +6,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
+from sklearn.tree import DecisionTreeClassifier
 
 from jaxenc.data.encoding import Quantity
 from jaxenc.data.study import Study
 from jaxenc.errors import DataError, suggest
 from jaxenc.estimation.crossfit import CrossFit
+from jaxenc.estimation.performance import arm_units
 from jaxenc.policies.scorecard import MOST_LEVELS
 from jaxenc.progress import track
 from jaxenc.robust import lipschitz
@@ -21,6 +23,8 @@ from jaxenc.robust.uncertainty import Uncertainty, checked_number
 
 CALIBRATION_ANCHORS = 800
 MOST_CELL_TERMS = 150
+MOST_LEAVES = 64
+UNITS_TO_A_LEAF = 5
 # Below these, an arm of the treatment counts as never seen.
 RAREST_TREATMENT = 0.01
 FEWEST_TREATED = 5
@@ -121,7 +125,8 @@ def gather(
     counts = np.histogram2d(study.treated, study.encouraged, bins=2, range=[[0, 1], [0, 1]])[0]
     common = counts[:, study.encouraged.astype(int)] >= FEWEST_TREATED
     treatment_seen = common & (np.stack([1 - own, own]) >= RAREST_TREATMENT)
-    outcome, spread = _outcome_model(study, make_basis(matrix, targets, cell))
+    basis = make_basis(matrix, targets, cell)
+    outcome, spread = _outcome_model(study, basis)
     return Evidence(
         study,
         crossfit,
@@ -217,21 +222,25 @@ def _levels(study: Study, name: str) -> int:
 def _rare_arms(crossfit: CrossFit, cell: np.ndarray | None) -> np.ndarray:
     """[2, n] where each arm is seen too seldom. A cell that lacks an arm overrules the models."""
     study = crossfit.study
-
-    def lacking(codes: np.ndarray) -> np.ndarray:
-        share = (np.bincount(codes, study.encouraged) / np.bincount(codes))[codes]
-        return np.stack([share == 1, share == 0])
-
-    absent = np.zeros((2, study.rows), bool) if cell is None else lacking(cell)
-    first, kind = lipschitz.distinct(distance_points(study, Uncertainty()))
-    # Where the cells, or covariates that often repeat, fix the recommendation, no model is needed to say so.
-    for certain in [
-        absent,
-        *([lacking(kind)] if 10 * len(first) <= study.rows and study.cluster is None else []),
-    ]:
-        if certain.any(axis=0).all():
-            return certain
+    absent = np.zeros((2, study.rows), bool)
+    if cell is not None:
+        share = (np.bincount(cell, study.encouraged) / np.bincount(cell))[cell]
+        absent = np.stack([share == 1, share == 0])
+    if absent.any(axis=0).all() or _follows_a_short_rule(study):
+        return np.stack([study.encouraged == 1, study.encouraged == 0])
     return absent | crossfit.unseen.rare
+
+
+def _follows_a_short_rule(study: Study) -> bool:
+    """Whether a tree too small to memorise the arms reproduces them. It spares the propensity models."""
+    leaves = min(int(arm_units(study)[0][:2].min()) // UNITS_TO_A_LEAF, MOST_LEAVES)
+    if leaves < 2 or not study.covariate_matrix.shape[1]:
+        return False
+    tree = DecisionTreeClassifier(max_leaf_nodes=leaves, random_state=0)
+    return (
+        tree.fit(study.covariate_matrix, study.encouraged).score(study.covariate_matrix, study.encouraged)
+        == 1
+    )
 
 
 def _outcome_model(study: Study, basis: Basis) -> tuple[OutcomeModel, np.ndarray]:

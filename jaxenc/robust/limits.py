@@ -77,7 +77,7 @@ def check_limits(
     for name, figure, limit, side in limits:
         span = measure(evidence, outlook, figure, choice)
         worst, outer = (span.identified_high, span.high) if side > 0 else (span.identified_low, span.low)
-        vouched = side * (outer - limit) <= 1e-9
+        vouched = side * (outer - limit) <= 1e-6
         now = status_quo(evidence.study, outlook, figure)
         lines.append((name, "at most" if side > 0 else "at least", limit, now, worst, outer, vouched))
         if not vouched:

@@ -71,9 +71,9 @@ def learn_robust(
     make_limits(study, constraints)
     training, held_out, held = _split(study, holdout, seed)
     options: dict[str, Any] = {"confidence": confidence, "nuisance": nuisance, "folds": folds, "seed": seed}
-    learned = _train(
-        gather(training, uncertainty, **options), uncertainty, policy, constraints, takeup_gap_penalty, solver
-    )
+    taught = gather(training, uncertainty, **options)
+    learned = _train(taught, uncertainty, policy, constraints, takeup_gap_penalty, solver)
+    without_overlap = int((~taught.overlap).sum())
 
     evidence = gather(held_out, uncertainty, **options)
     shifts, limits = find_shifts(evidence, uncertainty), make_limits(held_out, constraints)
@@ -117,6 +117,7 @@ def learn_robust(
     fields |= {
         "rows": study.rows,
         "rows_dropped": study.rows_dropped,
+        "rows_without_overlap": without_overlap + fields["rows_without_overlap"],
         "findings": (*fields["findings"], *findings),
         "settings": chosen
         | {"held_out_rows": held_out.rows}

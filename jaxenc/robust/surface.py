@@ -85,9 +85,10 @@ def _bends(column: np.ndarray) -> np.ndarray:
 
 def with_effect(basis: Basis, treated: np.ndarray | float) -> Basis:
     """The basis, followed by the same terms for the effect of the treatment."""
-    effect = basis.terms * (np.reshape(treated, (-1, 1)) - 0.5)
+    terms = np.hstack([basis.terms, basis.terms])
+    terms[:, len(basis.block) :] *= np.reshape(treated, (-1, 1)) - 0.5
     return Basis(
-        np.hstack([basis.terms, effect]),
+        terms,
         np.concatenate([basis.block, basis.block + basis.block.max() + 1]),
         np.concatenate([basis.floor, np.where(basis.block > 0, np.minimum(basis.floor, 0.05), basis.floor)]),
     )

@@ -194,10 +194,12 @@ def test_bad_assumptions_are_named(study, assumed, message):
         bound(study, **assumed)
 
 
-@pytest.mark.parametrize("assumed", [{"monotone": True}, {"lipschitz": None, **TRUE_TAKEUP}])
-def test_the_exact_rule_equals_the_lp_over_all_rules(study, assumed):
+@pytest.mark.parametrize(
+    ("assumed", "gap"), [({"monotone": True}, 0.02), ({"lipschitz": None, **TRUE_TAKEUP}, 0.001)]
+)
+def test_the_exact_rule_equals_the_lp_over_all_rules(study, assumed, gap):
     study = study.replace(features=[*PRETRIAL.covariates, "group"])
-    uncertainty, budget, gap = je.Uncertainty(**assumed), 0.3, 0.02
+    uncertainty, budget = je.Uncertainty(**assumed), 0.3
     evidence = gather(study, uncertainty, confidence=0.95, nuisance="auto", folds=5, seed=0)
     constraints = [je.Budget(budget), je.TakeupParity(gap)]
     shifts = find_shifts(evidence, uncertainty)
