@@ -43,8 +43,8 @@ def _check(study: Study, budget: object, efficacy: object) -> None:
     check_choice("efficacy", efficacy, get_args(Efficacy))
     if not np.ptp(treated := study.treated[study.weights > 0]):
         raise DataError(
-            f"{study.roles.treatment!r} is {treated[0]:g} for everyone, so there is no take-up to audit. Check "
-            "that it is the column that says who took the treatment."
+            f"{study.roles.treatment!r} is {treated[0]:g} for everyone, so there is no take-up to audit. "
+            "Check that it is the column that says who took the treatment."
         )
 
 

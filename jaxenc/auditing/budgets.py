@@ -20,7 +20,7 @@ _STEPS = np.linspace(0, 1, 41)
 def _rows(figures: Performance, **keys: Any) -> list[dict[str, Any]]:
     """A row for the whole study, whose group is None, and one for each group."""
     return [
-        {**keys, "group": label, **one.columns()} for label, one in {None: figures, **figures.groups}.items()
+        {**keys, "group": label, **one.columns()} for label, one in [(None, figures), *figures.groups.items()]
     ]
 
 

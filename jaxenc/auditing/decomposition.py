@@ -15,7 +15,7 @@ from jaxenc.auditing.influence import Population, Statistic
 Driver = Literal["takeup", "efficacy", "alignment", "inconclusive"]
 PARTS: tuple[Driver, ...] = ("takeup", "efficacy", "alignment")
 LEVEL = 0.05
-# The chance of naming a part that is in truth no larger than another.
+# It takes less evidence to put a part ahead of one that may itself be nothing.
 LEAD_LEVEL = 0.10
 # Evidence of confounding at this level overrules a user who chose the unconfounded reading.
 CONTRADICTION_LEVEL = 0.01
@@ -90,9 +90,10 @@ class Gap(NamedTuple):
 def _driver(total: Statistic, parts: dict[str, Statistic]) -> Driver:
     """The part that is clearly in the gap's direction, and ahead of both others."""
     toward = {name: part * math.copysign(1.0, total.value) for name, part in parts.items()}
-    for name in PARTS:
-        leads = (toward[name] - toward[other] for other in PARTS if other != name)
-        if toward[name].lower(LEVEL / 2) > 0 and all(lead.lower(LEAD_LEVEL) > 0 for lead in leads):
+    causes = [name for name in PARTS if toward[name].lower(LEVEL / 2) > 0]
+    for name in causes:
+        levels = {other: LEVEL / 2 if other in causes else LEAD_LEVEL for other in PARTS if other != name}
+        if all((toward[name] - toward[other]).lower(level) > 0 for other, level in levels.items()):
             return name
     return "inconclusive"
 

@@ -100,8 +100,8 @@ def supplied_effects(study: Study, effects: Any) -> dict[str, Forecast]:
         given[name] = per_row(study, values, f"effects[{name!r}]")
     if np.abs(given.get("responsiveness", 0.0)).max() > 2:
         raise DataError(
-            f"effects['responsiveness'] reaches {np.abs(given['responsiveness']).max():g}. Give changes in the "
-            "chance of take-up, from −1 to 1, not percentage points."
+            f"effects['responsiveness'] reaches {np.abs(given['responsiveness']).max():g}. Give changes in "
+            "the chance of take-up, from −1 to 1, not percentage points."
         )
     if "efficacy" in given:
         given["efficacy"] = given["efficacy"] - study.sign * study.treatment_cost
@@ -144,7 +144,7 @@ def _instrument_reading(
 
 
 def _unconfounded_reading(crossfit: CrossFit, takeup: np.ndarray, responsiveness: np.ndarray) -> Reading:
-    """Efficacy as the doubly robust contrast between treated and untreated people with the same covariates."""
+    """Efficacy as the contrast between treated and untreated people with the same covariates."""
     study, predictions, clip = crossfit.study, crossfit.predictions, crossfit.nuisance.clip
     chance = predictions.takeup[0] + predictions.propensity * (predictions.takeup[1] - predictions.takeup[0])
     clipped = np.clip(chance, clip, 1 - clip)

@@ -15,11 +15,18 @@ from jaxenc.estimation.performance import Estimate
 Tables = Mapping[str, pd.DataFrame]
 WORDS = {"takeup": "take-up", "efficacy": "efficacy", "alignment": "alignment"}
 _MEANING = {
-    "takeup": "encouragement moves different shares of the two groups into treatment. That calls for better outreach",
-    "efficacy": "the treatment does more for one group than for the other. That calls for a better treatment, "
-    "since outreach alone would not remove the cause",
-    "alignment": "in one group, more than in the other, those who respond to encouragement are those whom the "
-    "treatment helps. That calls for outreach aimed at those who would gain the most",
+    "takeup": (
+        "encouragement moves different shares of the two groups into treatment. That calls for better "
+        "outreach"
+    ),
+    "efficacy": (
+        "the treatment does more for one group than for the other. That calls for a better treatment, "
+        "since outreach alone would not remove the cause"
+    ),
+    "alignment": (
+        "in one group, more than in the other, those who respond to encouragement are those whom the "
+        "treatment helps. That calls for outreach aimed at those who would gain the most"
+    ),
 }
 NOTABLY_EXTRAPOLATED = 0.10
 MOST_NAMED = 4
@@ -46,7 +53,12 @@ def _cell(row: Any, name: str) -> Estimate:
     return Estimate(value, (high - low) / 4, low, high)
 
 
-def _verdict(study: Study, gaps: list[Gap]) -> Iterator[str]:
+def _differ(profiles: dict[str, Profile], gap: Gap, effect: str) -> bool:
+    difference = getattr(profiles[gap.group], effect) - getattr(profiles[gap.versus], effect)
+    return difference.p_value < pair_level(len(profiles))
+
+
+def _verdict(study: Study, gaps: list[Gap], profiles: dict[str, Profile]) -> Iterator[str]:
     gap = gaps[0]
     first, second = _group(study, gap.group), _group(study, gap.versus)
     size = f"The effect of encouragement on {study.roles.outcome} in {first}, less that in {second}, is"
@@ -54,27 +66,40 @@ def _verdict(study: Study, gaps: list[Gap]) -> Iterator[str]:
         yield (
             "The audit is inconclusive: the data do not show that the groups gain differently from "
             "encouragement. That is not proof that they gain the same."
+        ) + "".join(
+            f" They do clearly differ in {words}."
+            for effect, words in {
+                "responsiveness": "how far encouragement moves take-up",
+                "efficacy": "efficacy",
+            }.items()
+            if _differ(profiles, gap, effect)
         )
     else:
         better, worse = (first, second) if study.sign * gap.total.value > 0 else (second, first)
         lead = f"Encouragement does more for {better} than for {worse}"
         if gap.driver == "inconclusive":
-            yield f"{lead}, but the audit is inconclusive about why: no single cause stands clearly above the others."
+            yield (
+                f"{lead}, but the audit is inconclusive about why: no single cause stands clearly above the "
+                "others."
+            )
         else:
             yield f"{lead}, and the gap is driven by {WORDS[gap.driver]}: {_MEANING[gap.driver]}."
     if gap.borrowed:
         yield (
-            f"That {WORDS[gap.driver]} contributes is clear. That the other causes are smaller rests on a further "
-            "assumption, which the data do not contradict: that nothing unrecorded affects both who takes the "
-            "treatment and the outcome. The figures below do without it, and leave more room for doubt."
+            f"That {WORDS[gap.driver]} contributes is clear. That the other causes are smaller rests on a "
+            "further assumption, which the data do not contradict: that nothing unrecorded affects both "
+            "who takes the treatment and the outcome. The figures below do without it, and leave more room "
+            "for doubt."
         )
     parts = {name: gap.parts[name].estimate for name in WORDS}
     split = (
         " It cannot be split, because encouragement moves take-up too little."
         if math.isnan(parts["takeup"].estimate)
-        else f" Take-up accounts for {parts['takeup']} of it, efficacy for {parts['efficacy']} and the alignment "
-        f"of the two for {parts['alignment']}."
+        else f" Take-up accounts for {parts['takeup']} of it, efficacy for {parts['efficacy']} and the "
+        f"alignment of the two for {parts['alignment']}."
     )
+    if gap.clear and (also := [name for name in WORDS if parts[name].excludes_zero and name != gap.driver]):
+        split += "".join(f" The part for {WORDS[name]} is more than chance." for name in also)
     among = (
         f" This is the clearest gap among {len(gaps) + 1} groups, so chance inflates it." if gaps[1:] else ""
     )
@@ -89,8 +114,11 @@ def _levels(study: Study, gap: Gap, profiles: dict[str, Profile]) -> Iterator[st
     names = _group(study, gap.group), _group(study, gap.versus)
 
     def said(effect: str) -> str:
-        clear = (getattr(first, effect) - getattr(second, effect)).p_value < pair_level(len(profiles))
-        return "That is a clear difference." if clear else "The difference could be chance."
+        return (
+            "That is a clear difference."
+            if _differ(profiles, gap, effect)
+            else "The difference could be chance."
+        )
 
     points = [_points(one.responsiveness.estimate) for one in (first, second)]
     yield (
@@ -99,21 +127,22 @@ def _levels(study: Study, gap: Gap, profiles: dict[str, Profile]) -> Iterator[st
     )
     if not math.isnan(first.efficacy.value + second.efficacy.value):
         yield (
-            f"Taking the treatment changes {study.roles.outcome} by {first.efficacy.estimate} in the first group, "
-            f"and by {second.efficacy.estimate} in the second. {said('efficacy')}"
+            f"Taking the treatment changes {study.roles.outcome} by {first.efficacy.estimate} in the first "
+            f"group, and by {second.efficacy.estimate} in the second. {said('efficacy')}"
         )
 
 
 def _targeting(study: Study, tables: Tables, area: Estimate, budget: float, gaps: list[Gap]) -> Iterator[str]:
     if not min(study.sign * area.low, study.sign * area.high) > 0:
         yield (
-            "There is no evidence that targeting beats encouraging people at random: averaged over budgets it "
-            f"changes {study.roles.outcome} by {area} per person. Treat the predictions for individuals as noise."
+            "There is no evidence that targeting beats encouraging people at random: averaged over budgets "
+            f"it changes {study.roles.outcome} by {area} per person. Treat the gains predicted for "
+            "individuals as noise."
         )
         return
     yield (
-        f"Targeting beats encouraging people at random: averaged over budgets it changes {study.roles.outcome} "
-        f"by a further {area} per person."
+        "Targeting beats encouraging people at random: averaged over budgets it changes "
+        f"{study.roles.outcome} by a further {area} per person."
     )
     if gaps:
         rows = tables["selected"][tables["selected"]["budget"] == budget].set_index("group")
@@ -121,8 +150,8 @@ def _targeting(study: Study, tables: Tables, area: Estimate, budget: float, gaps
         yield (
             f"Given to those predicted to gain the most, a budget of {100 * budget:g}% would reach "
             f"{first['share']:.0%} of {_group(study, gaps[0].group)} and {second['share']:.0%} of "
-            f"{_group(study, gaps[0].versus)}, changing their mean {study.roles.outcome} by {_cell(first, 'gain')} "
-            f"and by {_cell(second, 'gain')}."
+            f"{_group(study, gaps[0].versus)}, changing each group's mean {study.roles.outcome} by "
+            f"{_cell(first, 'gain')} and by {_cell(second, 'gain')}."
         )
 
 
@@ -136,7 +165,10 @@ def _matching(study: Study, tables: Tables, budget: float, gap: Gap) -> Iterator
         f"{row[end]:.0%}" if row[end] <= 1 else "out of reach" for end in ("needed_low", "needed_high")
     )
     if row["needed"] <= 1:
-        yield f"{goal}, {_group(study, gap.versus)} would need {row['needed']:.0%} (95% interval {low} to {high})."
+        yield (
+            f"{goal}, {_group(study, gap.versus)} would need {row['needed']:.0%} (95% interval {low} to "
+            f"{high})."
+        )
     else:
         doubt = f", though the data cannot rule out that {low} would do" if row["needed_low"] <= 1 else ""
         yield f"{goal}, no budget would be enough for {_group(study, gap.versus)}{doubt}."
@@ -145,23 +177,26 @@ def _matching(study: Study, tables: Tables, budget: float, gap: Gap) -> Iterator
 def _self_selection(study: Study, table: pd.DataFrame) -> Iterator[str]:
     if len(table):
         advantage = _cell(table.iloc[0], "advantage")
-        how = "better than" if study.sign * advantage.estimate > 0 else "worse than"
+        how = "targets better than" if study.sign * advantage.estimate > 0 else "targets worse than"
         yield (
-            "The study's own assignment, which is self-selection where people opt in, targets "
-            f"{how if advantage.excludes_zero else 'no differently, as far as the data show, from'} a lottery of "
-            f"the same size: the difference in mean {study.roles.outcome} is {advantage}."
+            "The study's own assignment (self-selection, where people opt in) "
+            f"{how if advantage.excludes_zero else 'cannot be told apart from'} a lottery of the same size: "
+            f"the difference in mean {study.roles.outcome} is {advantage}."
         )
 
 
-def _proxies(study: Study, tables: Tables) -> Iterator[str]:
-    if len(tables["blind"]):
-        names, change = tables["covariates"].query("proxy")["covariate"].tolist(), tables["blind"].iloc[-1]
-        verb, them = ("predicts", "it") if len(names) == 1 else ("predict", "them")
-        yield (
-            f"{', '.join(map(repr, names))} {verb} take-up and the group, with no sign of predicting efficacy. "
-            f"Ignoring {them} would change mean {study.roles.outcome} by {_cell(change, 'gain')}, and the gap in "
-            f"take-up by {_points(_cell(change, 'takeup_gap'))}."
-        )
+def _proxies(study: Study, tables: Tables, gap: Gap) -> Iterator[str]:
+    if not len(tables["blind"]):
+        return
+    names, change = tables["covariates"].query("proxy")["covariate"].tolist(), tables["blind"].iloc[-1]
+    verb, them = ("predicts", "it") if len(names) == 1 else ("predict", "them")
+    predictable = tables["calibration"].set_index("effect").at["efficacy", "real"]
+    yield (
+        f"{', '.join(map(repr, names))} {verb} take-up and the group, with no sign of predicting efficacy"
+        f"{'' if predictable else ', though in these data nothing clearly does'}. Ignoring {them} would "
+        f"change mean {study.roles.outcome} by {_cell(change, 'gain')}, and the lead in take-up of "
+        f"{_group(study, gap.group)} by {_points(_cell(change, 'takeup_gap'))}."
+    )
 
 
 def findings(
@@ -169,7 +204,7 @@ def findings(
 ) -> Iterator[str]:
     """The findings, the most important first. One that the data do not support is left out or says so."""
     if gaps:
-        yield from _verdict(study, gaps)
+        yield from _verdict(study, gaps, profiles)
         yield from _levels(study, gaps[0], profiles)
     else:
         (only,) = profiles.values()
@@ -181,16 +216,17 @@ def findings(
     if gaps:
         yield from _matching(study, tables, budget, gaps[0])
     yield from _self_selection(study, tables["self_selection"])
-    yield from _proxies(study, tables)
+    if gaps:
+        yield from _proxies(study, tables, gaps[0])
 
 
 def cautions(effects: Effects, profiles: dict[str, Profile], readings: pd.DataFrame) -> Iterator[str]:
-    """Warnings of a weak first stage, of poor overlap in treatment, and of assumptions that the data doubt."""
+    """Warnings of a weak first stage, poor overlap in treatment, and assumptions that the data doubt."""
     study, instrument = effects.study, effects.chosen == "instrument"
     if weak := [label for label, one in profiles.items() if not is_strong(one.responsiveness)]:
         yield (
-            f"Weak first stage in {_group(study, *weak)}: encouragement does not clearly move take-up (F is below "
-            f"{STRONG_F:g})."
+            f"Weak first stage in {_group(study, *weak)}: encouragement does not clearly move take-up (F is "
+            f"below {STRONG_F:g})."
             + (
                 " Efficacy is not estimated there, and its covariance with take-up is taken as zero."
                 * instrument
@@ -199,7 +235,8 @@ def cautions(effects: Effects, profiles: dict[str, Profile], readings: pd.DataFr
     if direct := [label for label in weak if profiles[label].score.p_value < 0.001 / len(weak)]:
         yield (
             f"Encouragement changes {study.roles.outcome} in {_group(study, *direct)} without clearly moving "
-            "take-up. It may act by another route than the treatment, which the split of the gap assumes away."
+            "take-up. It may act by another route than the treatment, which the split of the gap assumes "
+            "away."
         )
     if backward := [
         label for label, one in profiles.items() if label not in weak and one.responsiveness.value < 0
@@ -219,42 +256,50 @@ def cautions(effects: Effects, profiles: dict[str, Profile], readings: pd.DataFr
             else f"Poor overlap in treatment: {who} almost always, or almost never, take it"
         )
         yield (
-            f"{why}. Their efficacy is extrapolated from the others', so the intervals for efficacy and alignment "
-            "may be too narrow."
+            f"{why}. Their efficacy is extrapolated from the others', so the intervals for efficacy and "
+            "alignment may be too narrow."
         )
     if not instrument and (doubted := readings["group"][readings["p_value"] < CONTRADICTION_LEVEL].tolist()):
         yield (
-            f"The data contradict unconfounded treatment in {_group(study, *doubted)}: efficacy differs from what "
-            "the encouragement itself shows. No driver is named. Read efficacy as 'instrument' instead."
+            f"The data contradict unconfounded treatment in {_group(study, *doubted)}: efficacy differs "
+            "from what the encouragement itself shows. No driver is named. Read efficacy as 'instrument' "
+            "instead."
         )
 
 
 def assumptions(effects: Effects, gaps: list[Gap]) -> Iterator[str]:
     """What each figure rests on, beyond what every estimate from the study does."""
     yield (
-        "Responsiveness, outcomes against the budget, matching budgets, self-selection and the Qini curve need "
-        "no assumption about who chooses the treatment, or about how encouragement acts."
+        "Responsiveness, outcomes against the budget, matching budgets, self-selection and the Qini curve "
+        "need no assumption about who chooses the treatment, or about how encouragement acts."
     )
-    yield "Efficacy, the split of a gap and the proxies also assume that encouragement acts only through the treatment."
+    yield (
+        "Efficacy, the split of a gap and the proxies also assume that encouragement acts only through the "
+        "treatment."
+    )
     if any(gap.borrowed for gap in gaps):
         yield "Ranking the causes of the gap, but no figure, also assumes that treatment is unconfounded."
     if effects.chosen == "instrument":
         yield (
-            "Efficacy is read with encouragement as an instrument, so people may choose the treatment for reasons "
-            "that the data do not hold. It is the effect on those whom encouragement moves, among people with the "
-            "same covariates, and assumes that encouragement moves all such people the same way. Mean "
-            "encouragement scores, and so the size of a gap, need none of this."
+            "Efficacy is read with encouragement as an instrument, so people may choose the treatment for "
+            "reasons that the data do not hold. It is the effect on those whom encouragement moves, among "
+            "people with the same covariates, and assumes that encouragement moves all such people the "
+            "same way. Mean encouragement scores, and so the size of a gap, need none of this."
         )
     else:
         yield (
             "Efficacy is read by comparing treated with untreated people who have the same covariates. That "
-            "assumes that nothing else affects both who takes the treatment and the outcome. Mean encouragement scores, "
-            "the size of a gap and the gains of those selected use this assumption too, for precision."
+            "assumes that nothing else affects both who takes the treatment and the outcome. Mean "
+            "encouragement scores, the size of a gap and the gains of those selected use this assumption "
+            "too, for precision."
         )
     if any(one.learner == "supplied" for one in effects.forecasts.values()):
         yield (
-            "The supplied effects were predicted without each row's own outcome. If they were not, the tests of "
-            "heterogeneity and the gains from targeting are optimistic."
+            "The supplied effects were predicted without each row's own outcome. If they were not, the "
+            "tests of heterogeneity and the gains from targeting are optimistic."
         )
     if effects.study.treatment_cost or effects.study.encouragement_cost:
-        yield "Efficacy and scores are net of the cost of treatment. Gains are net of the cost of encouragement too."
+        yield (
+            "Efficacy and scores are net of the cost of treatment. Gains are net of the cost of "
+            "encouragement too."
+        )

@@ -37,14 +37,17 @@ def distribution_table(effects: Effects, groups: dict[str, Population]) -> pd.Da
 
 
 def _slope(crossfit: CrossFit, signal: Signal, predicted: np.ndarray, group: np.ndarray) -> Statistic:
-    """The slope of a signal on its prediction, within each group and fold: 1 if calibrated, 0 if noise."""
+    """The slope of a signal on its prediction, within each group and fold: 1 if calibrated, 0 if noise.
+
+    The prediction's rank is its instrument, so that a few extreme predictions cannot drown the rest.
+    """
     study = crossfit.study
     precision = signal.precision * np.isfinite(predicted)
     cell, weights = group * crossfit.folds + crossfit.fold, study.weights * precision
     spread = centred(np.nan_to_num(predicted), cell, weights)
+    rank = precision * np.round(0.5 - Ranking.of(spread, weights, cell).place, 9)
     tested = Population(study, np.flatnonzero(precision))
-    together = tested.mean(precision * spread * centred(signal.values, cell, weights))
-    return together / tested.mean(precision * spread**2)
+    return tested.mean(rank * centred(signal.values, cell, weights)) / tested.mean(rank * spread)
 
 
 def calibration_table(effects: Effects) -> pd.DataFrame:

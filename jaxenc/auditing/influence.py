@@ -1,4 +1,4 @@
-"""Means that carry their influence functions through arithmetic: the delta method, with no algebra by hand."""
+"""The delta method: means that carry their influence functions through arithmetic."""
 
 import math
 from dataclasses import dataclass
@@ -92,8 +92,8 @@ class Population:
         sample, never, units = Sample(self.weights), np.zeros(len(values)), len(self._units)
         # Measured from the first row, a constant has exactly no error.
         mean = Moments(values[None, :] - values[0], never, np.ones((1, len(values)), bool), np.eye(1))
-        errors = np.bincount(self._codes, moments.influence(mean, sample, never)[0])
-        errors *= math.sqrt(units / max(units - 1, 1))
+        correction = math.sqrt(units / max(units - 1, 1))
+        errors = correction * np.bincount(self._codes, moments.influence(mean, sample, never)[0])
         value = float(values[0] + moments.estimate(mean, sample, never)[0])
         return Statistic(value, self._units, errors, self._freedom)
 

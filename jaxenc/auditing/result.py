@@ -35,7 +35,7 @@ class Audit(Result):
     _tables: dict[str, pd.DataFrame]
 
     def tables(self) -> dict[str, pd.DataFrame]:
-        """Every table by name. "summary" is the gap and its parts, or the mean effects if there are no groups."""
+        """Every table by name. "summary" is the gap and its parts, or without groups the mean effects."""
         return {name: table.copy() for name, table in self._tables.items()}
 
     def _headline(self) -> dict[str, Any]:

@@ -19,8 +19,9 @@ if TYPE_CHECKING:
 
 PARTS = {"total": "Whole gap", "takeup": "Take-up", "efficacy": "Efficacy", "alignment": "Alignment"}
 EFFECTS = {"responsiveness": "Responsiveness", "efficacy": "Efficacy", "score": "Encouragement score"}
+WORDS = {"takeup": "take-up", "outcome": "outcome", **{name: name for name in EFFECTS}}
 BASELINES = {"nobody": "X", "observed": "D", "everyone": "s"}
-BUDGET = "Budget: most who may be encouraged"
+BUDGET = "Budget, as a share of all people"
 NOISE = " The held-out test did not confirm these differences between people: they may be noise."
 # More lines than this cannot be told apart. The tables hold every group.
 MOST_LINES = 6
@@ -89,9 +90,10 @@ def _gap(tables: Tables, outcome: str) -> Section:
         if len(gaps) > len(gap):
             shown.append(Table("The gap to every other group", gaps, folded=True))
     text = (
-        "What encouragement does for a person, their encouragement score, is how far it raises their chance of "
-        "taking the treatment (responsiveness) times what the treatment then does (efficacy). Groups can differ "
-        "in take-up, in efficacy, or in alignment: whether the people who respond are those whom it helps."
+        "What encouragement does for a person, their encouragement score, is how far it raises their "
+        "chance of taking the treatment (responsiveness) times what the treatment then does (efficacy). "
+        "Groups can differ in take-up, in efficacy, or in alignment: whether the people who respond are "
+        "those whom it helps."
     )
     return Section("Take-up or efficacy?", text, charts, shown)
 
@@ -134,7 +136,8 @@ def _people(tables: Tables, outcome: str, styles: Mapping[str, Any]) -> Section:
         Chart(
             f"distribution_{effect}",
             f"{title}, person by person" + ("" if real[effect] else " (may be noise)"),
-            "Predicted for each person from other people's rows." + ("" if real[effect] else NOISE),
+            "Predicted for each person from other people's rows. The end bars include the outliers."
+            + ("" if real[effect] else NOISE),
             partial(_draw_distribution, bins, styles, effect, outcome),
         )
         for effect, title in EFFECTS.items()
@@ -143,15 +146,15 @@ def _people(tables: Tables, outcome: str, styles: Mapping[str, Any]) -> Section:
     shown = [
         Table(
             "Are the differences between people real?",
-            tables["calibration"].replace({"effect": EFFECTS}),
+            tables["calibration"].replace({"effect": EFFECTS}).rename(columns={"real": "confirmed"}),
             "Actual against predicted effects within groups, on held-out rows. A slope of 1 means that the "
             "predictions are borne out, and 0 that they are noise.",
         ),
         Table(
             "Do those who respond also benefit?",
             tables["alignment"],
-            "The rank correlation of predicted efficacy with predicted responsiveness, from −1 to 1. It describes "
-            "the predictions, so it is reliable only where both passed the test above.",
+            "The rank correlation of predicted efficacy with predicted responsiveness, from −1 to 1. It "
+            "describes the predictions, so it is reliable only where both passed the test above.",
         ),
     ]
     return Section("Do people differ enough to target?", charts=charts, tables=shown)
@@ -197,8 +200,8 @@ def _budgets(tables: Tables, outcome: str, styles: Mapping[str, Any], budget: fl
         Chart(
             "outcomes_by_budget",
             "Outcomes at each budget",
-            "Lines are targeting. Marks are encouraging nobody, everyone, and the people who were encouraged in the "
-            "study, which is self-selection where people opt in.",
+            "Lines are targeting. Marks are encouraging nobody, everyone, and the people who were "
+            "encouraged in the study, which is self-selection where people opt in.",
             partial(_draw_outcomes, tables, styles, outcome),
         ),
         Chart(
@@ -218,7 +221,8 @@ def _budgets(tables: Tables, outcome: str, styles: Mapping[str, Any], budget: fl
         Chart(
             f"selected_{effect}",
             f"{title} of those selected",
-            "Measured on the selected people's own outcomes, not taken from the predictions that selected them.",
+            "Measured on the selected people's own outcomes, not taken from the predictions that selected "
+            "them.",
             partial(by_budget, effect, _unit(effect, outcome)),
         )
         for effect, title in EFFECTS.items()
@@ -230,8 +234,8 @@ def _budgets(tables: Tables, outcome: str, styles: Mapping[str, Any], budget: fl
         Table(
             f"Each group's gain from a budget of {100 * budget:g}%",
             pick(split, "group", "share", "responsiveness", "efficacy", "covariance", *cost, "gain"),
-            f"Gain = share selected × (responsiveness × efficacy + covariance{' − cost' * len(cost)}), each among "
-            "those selected. A dash marks a figure that too few responsive people support.",
+            f"Gain = share selected × (responsiveness × efficacy + covariance{' − cost' * len(cost)}), each "
+            "among those selected. A dash marks a figure that too few responsive people support.",
             percent=["share"],
             points=["responsiveness"],
         )
@@ -241,8 +245,9 @@ def _budgets(tables: Tables, outcome: str, styles: Mapping[str, Any], budget: fl
             Table(
                 f"The budget needed to match {matching['reference'].iloc[0]}",
                 pick(matching, "budget", "gain", "group", "needed"),
-                "When that group has a budget of its own, it gains so much per member. Needed is the share of the "
-                "other group that must be encouraged for the same gain. ∞ means that no share is enough.",
+                "When that group has a budget of its own, it gains so much per member. Needed is the share "
+                "of the other group that must be encouraged for the same gain. ∞ means that no share is "
+                "enough.",
                 percent=["budget", "needed"],
                 folded=len(matching) > 12,
             )
@@ -251,9 +256,12 @@ def _budgets(tables: Tables, outcome: str, styles: Mapping[str, Any], budget: fl
         shown.append(
             Table(
                 "Did the study's own assignment target well?",
-                tables["self_selection"],
-                f"Advantage is the mean {outcome} as observed, less that from a lottery of the same size. The other "
-                "columns are rank correlations of the chance of being encouraged with each prediction.",
+                tables["self_selection"].rename(
+                    columns=lambda name: f"correlation: {WORDS[name]}" if name in WORDS else name
+                ),
+                f"Advantage is the mean {outcome} as observed, less that from a lottery of the same size. "
+                "The other columns are rank correlations of the chance of being encouraged with each "
+                "prediction.",
             )
         )
     text = (
@@ -265,17 +273,23 @@ def _budgets(tables: Tables, outcome: str, styles: Mapping[str, Any], budget: fl
 def _proxies(tables: Tables) -> Section:
     covariates, shown = tables["covariates"], []
     if len(tables["blind"]):
-        caption = f"Both rules have the same budget, and neither sees the group. Gaps are {tables['summary']['group'].iloc[0]} minus {tables['summary']['versus'].iloc[0]}."
+        caption = (
+            "Both rules have the same budget, and neither sees the group. Gaps are "
+            f"{tables['summary']['group'].iloc[0]} minus {tables['summary']['versus'].iloc[0]}."
+        )
         gaps = ["encouragement_gap", "takeup_gap"]
         shown.append(Table("A policy blind to the proxies", tables["blind"], caption, points=gaps))
     if len(covariates):
-        caption = "A small p-value is evidence that the covariate predicts it. No evidence is not proof of no effect."
+        caption = (
+            "A small p-value is evidence that the covariate predicts it. No evidence is not proof of no "
+            "effect."
+        )
         ordered = covariates.sort_values(["proxy", "takeup_p"], ascending=[False, True])
         shown.append(Table("What each covariate predicts", ordered, caption, folded=True))
     names = covariates["covariate"][covariates["proxy"]]
     text = (
-        "A proxy predicts who responds and which group they are in, but not whom the treatment helps. A policy "
-        "that uses one favours people for being easy to reach. "
+        "A proxy predicts who responds and which group they are in, but not whom the treatment helps. A "
+        "policy that uses one favours people for being easy to reach. "
     ) + (f"Found: {', '.join(names)}." if len(names) else "None was found.")
     return Section("Proxies for ease of reach", text, tables=shown)
 
@@ -284,14 +298,15 @@ def _checks(tables: Tables) -> Section:
     strength = Table(
         "Strength of the encouragement",
         pick(tables["groups"], "group", "rows", "first_stage_f", "extrapolated"),
-        "An F below 10 is a weak first stage. Extrapolated is the share whose efficacy comes from the model alone.",
+        "An F below 10 is a weak first stage. Extrapolated is the share whose efficacy comes from the "
+        "model alone.",
         percent=["extrapolated"],
     )
     readings = Table(
         "Efficacy under both readings",
         tables["readings"],
-        "The unconfounded reading compares treated with untreated people. A small p-value is evidence that they "
-        "differ in ways that the covariates miss, and then only the instrument can be trusted.",
+        "The unconfounded reading compares treated with untreated people. A small p-value is evidence that "
+        "they differ in ways that the covariates miss, and then only the instrument can be trusted.",
     )
     return Section("Checks for the analyst", charts=overlap_charts(tables), tables=[strength, readings])
 

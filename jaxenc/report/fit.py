@@ -66,8 +66,8 @@ def _limits(tables: Tables) -> Section:
     caption = (
         "Effective is the limit after any margin for noise. Training is the figure on the rows that the "
         "policy learned from, and held-out is the figure on rows that it did not see. The shadow price is "
-        "the gain from loosening the limit, per unit: loosening by 0.01 gains about a hundredth of it. Vouched "
-        "says whether the data support the claim that the limit holds on new people."
+        "the gain from loosening the limit, per unit: loosening by 0.01 gains about a hundredth of it. "
+        "Vouched says whether the data support the claim that the limit holds on new people."
     )
     table = Table("The limits", frame, caption, terminal=True)
     return Section("Does it keep to the limits?", tables=[table] if len(frame) else [])
@@ -77,6 +77,7 @@ def _mark_chosen(axes: Axes, frontier: pd.DataFrame, x: str, y: str) -> dict[str
     chosen = frontier[frontier["chosen"]]
     if chosen.empty:
         return {}
+    axes.vlines(chosen[x], chosen[f"{y}_low"], chosen[f"{y}_high"], color=INK, linewidth=1)
     (star,) = axes.plot(
         chosen[x], chosen[y], "*", color=INK, markersize=14, markeredgecolor="white", zorder=5
     )
@@ -84,8 +85,8 @@ def _mark_chosen(axes: Axes, frontier: pd.DataFrame, x: str, y: str) -> dict[str
 
 
 def _draw_frontier(frontier: pd.DataFrame, outcome: str, axes: Axes) -> None:
-    ordered = frontier.sort_values("takeup_gap")
-    drawn = {"Policies": curve(axes, ordered, "takeup_gap", "gain", marker="o", **line_style(0))}
+    ordered = frontier[~frontier["chosen"]].sort_values("takeup_gap")
+    drawn = {"Other limits": curve(axes, ordered, "takeup_gap", "gain", marker="o", **line_style(0))}
     drawn |= _mark_chosen(axes, frontier, "takeup_gap", "gain")
     label_axes(axes, "Gap in take-up between groups", f"Gain in {outcome} per person", percent="x")
     axes.locator_params(axis="x", nbins=5)
@@ -93,13 +94,13 @@ def _draw_frontier(frontier: pd.DataFrame, outcome: str, axes: Axes) -> None:
 
 
 def _draw_frontier_takeup(frontier: pd.DataFrame, groups: dict[str, str], axes: Axes) -> None:
-    ordered, drawn, star = frontier.sort_values("takeup_gap"), {}, {}
+    ordered, drawn, star = frontier[~frontier["chosen"]].sort_values("takeup_gap"), {}, {}
     for index, (column, name) in enumerate(groups.items()):
         drawn[name] = curve(axes, ordered, "takeup_gap", column, marker="o", **line_style(index))
         star = _mark_chosen(axes, frontier, "takeup_gap", column)
     label_axes(axes, "Gap in take-up between groups", "Take-up", percent="xy")
     axes.locator_params(axis="x", nbins=5)
-    legend(axes, star | drawn)
+    legend(axes, drawn | star)
 
 
 def _frontier(result: Result, tables: Tables) -> Section:
@@ -126,7 +127,8 @@ def _frontier(result: Result, tables: Tables) -> Section:
     table = Table("The frontier in numbers", frontier, percent=shares, points=["takeup_gap"], folded=True)
     text = (
         "Each point is a policy learned under a tighter or looser demand for equal take-up, and measured on "
-        "rows that it did not learn from."
+        "rows that it did not learn from. Only the chosen policy keeps a margin for chance, so it can lie "
+        "off the line."
     )
     return Section(title, text, charts, [table])
 

@@ -2,6 +2,7 @@
 
 import base64
 import os
+import re
 from collections.abc import Sequence
 from importlib.resources import files
 
@@ -32,8 +33,9 @@ def render(*results: Result, title: str | None = None, note: str | None = None) 
     if not results:
         raise DataError("There is no result to report. Give the result of learn, evaluate or audit.")
     parts = [{"result": one, **layout(one)._asdict(), "sections": sections(one)} for one in results]
+    names = dict.fromkeys(layout(one).name for one in results)
     return _template().render(
-        title=title or (parts[0]["title"] if len(parts) == 1 else "Whom to encourage, and why groups differ"),
+        title=title or (parts[0]["title"] if len(parts) == 1 else " and ".join(names).capitalize()),
         note=note,
         parts=parts,
         outcomes=dict.fromkeys(one.outcome for one in results),
@@ -41,6 +43,8 @@ def render(*results: Result, title: str | None = None, note: str | None = None) 
         assumptions=dict.fromkeys(text for one in results for text in one.assumptions),
         version=jaxenc.__version__,
         columns=columns,
+        # Every second piece is an interval, which the page sets in a quieter colour.
+        pieces=re.compile(r"(\(95% interval [^()]*\))").split,
         setting_lines=setting_lines,
         image=lambda chart: base64.b64encode(svg(chart)).decode(),
     )

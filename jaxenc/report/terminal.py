@@ -3,16 +3,19 @@
 Everything is passed to Rich as ``Text``, so that a label is never read as markup or as an emoji code.
 """
 
+from collections.abc import Iterator
+
 from rich import box
+from rich.cells import cell_len
 from rich.console import Console
 from rich.table import Table as Grid
 from rich.text import Text
 
 from jaxenc.estimation.result import Result
 from jaxenc.report.layouts import layout, sections
-from jaxenc.report.sections import Table
-from jaxenc.report.text import columns, plain
+from jaxenc.report.text import Column, columns, plain
 
+_LABEL_WIDTH = 20
 _ASCII = str.maketrans({"−": "-", "–": "-", "∞": "inf", "×": "x", "•": "*", "’": "'"})
 
 
@@ -24,12 +27,32 @@ def _text(console: Console, text: str, style: str = "") -> Text:
     return Text(text, style)
 
 
-def _grid(console: Console, table: Table) -> Grid:
-    shown = columns(table)
+def _width(column: Column) -> int:
+    """The room that a column needs if only its words may wrap."""
+    widest = max(map(cell_len, (text for cell in column.cells for text in cell)), default=0)
+    longest_word = max(map(cell_len, column.heading.split()), default=0)
+    return 2 + max(widest if column.numeric else min(widest, _LABEL_WIDTH), longest_word)
+
+
+def _blocks(shown: list[Column], width: int) -> Iterator[list[Column]]:
+    """The columns in blocks that fit the terminal, so that no number is broken. Each repeats the first."""
+    block = shown[:2]
+    for column in shown[2:]:
+        if sum(map(_width, [*block, column])) > width + 2:
+            yield block
+            block = shown[:1]
+        block = [*block, column]
+    yield block
+
+
+def _grid(console: Console, shown: list[Column]) -> Grid:
     grid = Grid(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
     for column in shown:
         grid.add_column(
-            _text(console, column.heading), justify="right" if column.numeric else "left", overflow="fold"
+            _text(console, column.heading),
+            justify="right" if column.numeric else "left",
+            max_width=_width(column) - 2 if column.numeric or console.width < 100 else 40,
+            overflow="fold",
         )
     for row in zip(*(column.cells for column in shown), strict=True):
         lines = ([_text(console, cell.text), _text(console, cell.interval, "dim")] for cell in row)
@@ -49,5 +72,6 @@ def show(result: Result, console: Console) -> None:
     for table in (table for section in sections(result) for table in section.tables if table.terminal):
         console.print()
         console.print(_text(console, table.title, "bold"))
-        console.print(_grid(console, table))
+        for block in _blocks(columns(table), console.width):
+            console.print(_grid(console, block))
     console.print()

@@ -16,6 +16,7 @@ from jaxenc.report.sections import Table
 # and non-characters cannot be written as UTF-8 or XML.
 _UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff\ufffe\uffff]")
 MISSING = "–"
+_HEADINGS = {"se": "Standard error", "p value": "p-value", "first stage f": "First-stage F"}
 
 
 def plain(label: object) -> str:
@@ -27,8 +28,7 @@ def heading(name: object) -> str:
     """A column's name in words. What follows a colon is the user's own label, and is left alone."""
     ours, colon, label = str(name).partition(": ")
     words = ours.replace("_", " ").replace("takeup", "take-up").replace("held out", "held-out")
-    words = {"se": "standard error", "p value": "p-value"}.get(words, words)
-    return plain((words if words == "p-value" else words[:1].upper() + words[1:]) + colon + label)
+    return plain(_HEADINGS.get(words, words[:1].upper() + words[1:]) + colon + label)
 
 
 class Cell(NamedTuple):
@@ -54,7 +54,9 @@ def _decimals(size: float) -> int:
 def _fixed(value: float, decimals: int) -> str:
     if math.isinf(value):
         return "∞" if value > 0 else "−∞"
-    text = f"{value:.2e}" if value and (decimals > 7 or abs(value) >= 1e12) else f"{value:z,.{decimals}f}"
+    text = f"{value:z,.{decimals}f}"
+    if decimals > 7 or abs(value) >= 1e12:
+        text = f"{value:.2e}" if value else "0"
     return text.replace("-", "−")
 
 
@@ -81,9 +83,9 @@ def _numbers(table: Table, name: str, ends: tuple[str, str] | None) -> Column:
     for row in block:
         size = sizes.max(initial=0) if alike else np.abs(row[np.isfinite(row)]).max(initial=0)
         decimals = 1 if share else _decimals(size)
-        value, *limits = (MISSING if np.isnan(x) else _fixed(x, decimals) + unit for x in row)
-        known = limits and MISSING not in limits and row[1] != row[2]
-        cells.append(Cell(value, " to ".join(limits) if known else ""))
+        value, *limits = (MISSING if np.isnan(x) else _fixed(x, decimals) for x in row)
+        known = limits and MISSING not in limits and limits[0] != limits[1]
+        cells.append(Cell(value + unit * math.isfinite(row[0]), " to ".join(limits) if known else ""))
     return Column(heading(name) + (" (points)" if name in table.points else ""), cells, True)
 
 
