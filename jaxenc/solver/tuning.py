@@ -12,15 +12,13 @@ from jaxenc.solver.primal_dual import Learner, Primal, Regularisation, play
 from jaxenc.solver.problem import Problem
 from jaxenc.solver.settings import Schedule
 from jaxenc.solver.surrogates import logistic
-import os
 
-DECAYS = eval(os.environ.get("DECAYS", "(0.5, 0.25, 0.1)"))
+DECAYS = (0.5, 0.25, 0.1)
 """In units of √(d/n), the size of a chance correlation between the scores and a hidden unit."""
 CHECKPOINTS = 4
 FOLDS = 3
 MOST_BLOCKS = 64
 """Held-out blocks beyond these add time and no precision that matters."""
-MARGIN = float(os.environ.get("MARGIN", 1))
 
 
 def regularise(problem: Problem, policy: PolicyClass, schedule: Schedule, key: jax.Array) -> Regularisation:
@@ -84,7 +82,7 @@ def regularise(problem: Problem, policy: PolicyClass, schedule: Schedule, key: j
         return Regularisation(candidates.weight_decay[jnp.argmin(total[:, -1])], rounds)
     candidate, checkpoint = jnp.unravel_index(jnp.argmin(total), total.shape)
     error = extra[candidate, checkpoint].std() * np.sqrt(extra.shape[-1])
-    earned = (candidate > 0) & (total[candidate, checkpoint] < -MARGIN * error)
+    earned = (candidate > 0) & (total[candidate, checkpoint] < -error)
     return Regularisation(
         candidates.weight_decay[candidate], jnp.where(earned, (checkpoint + 1) * segment, 0)
     )
