@@ -119,7 +119,7 @@ def _compile(recipe: Keyed, arguments: Keyed, memory: float) -> Program:
             return Program(compiled, width, needed)
         if width == 1:
             raise DataError(
-                f"One replicate of {recipe.value.rows:,} rows needs {needed:.2g} GB, and memory is {memory:g}. "
+                f"One replicate of {recipe.value.rows:,} rows needs {needed:.2g} GB, but memory={memory:g}. "
                 "Raise --memory (in Python, memory=), or use fewer rows."
             )
         width = 1 << max(int(width * memory / needed).bit_length() - 1, 0)
