@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxenc.data.options import listed
 from jaxenc.data.study import Study
+from jaxenc.estimation.covariates import MOST_LEVELS, merged_levels
 from jaxenc.estimation.learners import Custom, Learner
 from jaxenc.estimation.overlap import Unseen
 from jaxenc.estimation.performance import FEWEST_UNITS, arm_units
@@ -66,9 +67,16 @@ def about_sizes(study: Study) -> list[str]:
 
 
 def about_learners(study: Study, learners: Sequence[Learner]) -> list[str]:
-    """Name the user's estimators that cannot take the survey weights."""
+    """Say what the models could not use: the survey weights, or the rarest levels of categories."""
     custom = [learner for learner in learners if isinstance(learner, Custom) and np.ptp(study.weights)]
-    return [
+    messages = [
         f"{name} takes no sample_weight, so it was fitted unweighted. The estimates still use the weights."
         for name in sorted({learner.name for learner in custom if learner.weight_argument is None})
     ]
+    if learners and (merged := merged_levels(study)):
+        messages.append(
+            f"The nuisance models tell apart the {MOST_LEVELS} commonest levels of the categories, and treat "
+            f"the other {merged:,} alike. If the chance of encouragement differs between those, name their "
+            "column among the strata."
+        )
+    return messages

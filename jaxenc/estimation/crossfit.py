@@ -10,6 +10,7 @@ import pandas as pd
 from jaxenc.data.study import Study
 from jaxenc.errors import DataError
 from jaxenc.estimation import cautions, overlap
+from jaxenc.estimation.covariates import covariates
 from jaxenc.estimation.folds import QUARTERS, deal, seed_keys, shuffle
 from jaxenc.estimation.glm import clip_bounds, training_rows
 from jaxenc.estimation.learners import Custom, Learner, Ridge, Task, fit
@@ -19,7 +20,6 @@ from jaxenc.estimation.performance import study_scores
 from jaxenc.estimation.propensity import Assignment, assignment
 from jaxenc.estimation.scores import Estimator, Predictions, Scores
 from jaxenc.estimation.selection import SPLITS, Contest
-from jaxenc.estimation.strata import covariates
 from jaxenc.progress import track
 
 ALL_QUARTERS = tuple(range(QUARTERS))

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy import sparse
 
 from jaxenc.estimation.moments import Array, namespace, product
 from jaxenc.estimation.scores import Predictions
@@ -55,6 +56,14 @@ def indicator_steps(columns: Array) -> Array:
     return (high - low)[:, 0] * ((columns == low) | (columns == high)).all(axis=1)
 
 
+def _scatter(columns: Array, centre: Array, mass: Array) -> Array:
+    """The weighted sums of products of the centred columns, [d, d]."""
+    if sparse.issparse(columns):
+        return ((columns * mass) @ columns.T).toarray() - mass.sum() * np.outer(centre, centre)
+    scaled = (columns - centre[:, None]) * namespace(mass).sqrt(mass)[None, :]
+    return product(scaled, scaled.T)
+
+
 def _ridge(gram: Array, moment: Array, total: Array, rows: Array, logistic: Array) -> Array:
     """Ridge slopes, averaged over the penalties in proportion to each one's marginal likelihood.
 
@@ -85,7 +94,7 @@ def _iterate(step: Callable[[_Newton], _Newton], state: _Newton) -> _Newton:
 
 
 def fit_glm(columns: Array, target: Array, weights: Array, steps: Array, design_effect: float = 1.0) -> GLM:
-    """Fit ``target`` on [d, n] ``columns``: logistic if it takes two values, and otherwise linear.
+    """Fit ``target`` on [d, n] ``columns``, dense or sparse: logistic if it takes two values, else linear.
 
     A row with weight zero is absent. Neither the target's units nor a column's affect the fit. An indicator
     is scaled by its entry in ``steps``, since standardising would let a rare level escape the penalty.
@@ -109,9 +118,7 @@ def fit_glm(columns: Array, target: Array, weights: Array, steps: Array, design_
         pull = rows * share * xp.where(logistic, curvature * state.linear + unit - chance, unit)
         mass = rows * share * curvature
         centre, level = product(columns, mass) / mass.sum(), pull.sum() / mass.sum()
-        root = xp.sqrt(mass)
-        scaled = (columns - centre[:, None]) * root[None, :]
-        gram = product(scaled, scaled.T) / (scale[:, None] * scale[None, :])
+        gram = _scatter(columns, centre, mass) / (scale[:, None] * scale[None, :])
         moment = product(columns, pull - level * mass) / scale
         slopes = _ridge(gram, moment, total, rows, logistic) / scale
         intercept = level - product(slopes, centre)

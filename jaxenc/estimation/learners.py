@@ -6,6 +6,7 @@ from functools import cache, cached_property
 from typing import Any, Protocol
 
 import numpy as np
+from scipy import sparse
 
 from jaxenc.errors import DataError
 from jaxenc.estimation.glm import GLM, fit_glm, indicator_steps
@@ -20,8 +21,11 @@ MOST_CELLS = 20_000_000
 ALWAYS_ALLOWED_ROWS = 50_000
 MOST_TREE_ROWS = 200_000
 MOST_TREES = 200
-# Rarer indicators reach the trees through the GLM's prediction alone.
+# Further or rarer indicators reach the trees through the GLM's prediction alone.
+LEAST_TREE_VARIANCE = 0.02
 MOST_TREE_INDICATORS = 32
+# A stored cell of a sparse matrix costs about as much as this many of a dense one.
+SPARSE_COST = 8
 ROWS_WORTH_THREADS = 50_000
 CHUNK_CELLS = 4_000_000
 
@@ -49,10 +53,35 @@ class Task:
         """The target's distinct values."""
         return np.unique(self.target[self.known])
 
-    @property
-    def most_rows(self) -> int:
-        """The most rows that a built-in model trains on."""
-        return max(ALWAYS_ALLOWED_ROWS, MOST_CELLS // max(self.matrix.shape[1], 1))
+    @cached_property
+    def steps(self) -> np.ndarray:
+        """The distance between the values of each column that takes two, and 0 for the others."""
+        return indicator_steps(self.matrix[self._glimpse].T)
+
+    @cached_property
+    def _glimpse(self) -> np.ndarray:
+        return thin(np.arange(len(self.matrix)), ALWAYS_ALLOWED_ROWS, self.seed)
+
+    @cached_property
+    def tree_columns(self) -> np.ndarray:
+        """The columns that are worth a tree's splits."""
+        spread = self.matrix[self._glimpse].var(axis=0) / np.where(self.steps > 0, self.steps**2, np.inf)
+        common = np.argsort(-spread, kind="stable")[:MOST_TREE_INDICATORS]
+        quantities = np.flatnonzero(self.steps == 0)
+        return np.union1d(quantities, common[spread[common] >= LEAST_TREE_VARIANCE])
+
+    @cached_property
+    def _stored(self) -> Any:
+        """The matrix, made sparse if it is mostly the zeros of one-hot columns."""
+        mostly_zero = SPARSE_COST * np.count_nonzero(self.matrix) < self.matrix.size
+        return sparse.csr_array(self.matrix) if mostly_zero else self.matrix
+
+    def glm(self, rows: np.ndarray) -> GLM:
+        """The GLM of the target on ``rows``."""
+        cells = self._stored.size * (SPARSE_COST if sparse.issparse(self._stored) else 1)
+        rows = thin(rows, max(ALWAYS_ALLOWED_ROWS, MOST_CELLS * len(self.matrix) // max(cells, 1)), self.seed)
+        columns, weights = self._stored[rows].T.astype(float), self.sample.weights[rows]
+        return fit_glm(columns, self.target[rows], weights, self.steps, self.design_effect(rows))
 
     def design_effect(self, rows: np.ndarray) -> float:
         """How much clustering inflates the variance of the target's mean.
@@ -94,14 +123,6 @@ def fit(learner: Learner, task: Task, rows: np.ndarray) -> Predictor:
     return learner.fit(task, rows)
 
 
-def _fit_glm(task: Task, rows: np.ndarray) -> tuple[GLM, np.ndarray]:
-    rows = thin(rows, task.most_rows, task.seed)
-    columns = task.matrix[rows].T
-    steps, weights = indicator_steps(columns), task.sample.weights[rows]
-    model = fit_glm(columns.astype(float), task.target[rows], weights, steps, task.design_effect(rows))
-    return model, steps > 0
-
-
 @dataclass(frozen=True)
 class Ridge:
     """The GLM of the sweeps, run in NumPy."""
@@ -109,7 +130,7 @@ class Ridge:
     name: str = "glm"
 
     def fit(self, task: Task, rows: np.ndarray) -> Predictor:
-        model, _ = _fit_glm(task, rows)
+        model = task.glm(rows)
         return lambda matrix: model.predict(matrix.T)
 
 
@@ -142,11 +163,8 @@ class Boosted:
         """Train on ``rows``, stopping once the rows to ``watch`` gain no more. Also count the trees."""
         from sklearn.ensemble import HistGradientBoostingClassifier, HistGradientBoostingRegressor
 
-        glm, indicator = _fit_glm(task, rows)
+        glm = task.glm(rows)
         rows = thin(rows, MOST_TREE_ROWS, task.seed)
-        spread = task.matrix[thin(rows, 5_000, task.seed)].var(axis=0)
-        keep = ~indicator
-        keep[np.argsort(-spread * indicator, kind="stable")[:MOST_TREE_INDICATORS]] = True
         two_valued = len(task.levels) == 2
         target = task.target[rows]
         origin, unit = (task.levels[0], np.ptp(task.levels)) if two_valued else (target.mean(), target.std())
@@ -154,10 +172,10 @@ class Boosted:
             return lambda matrix: np.full(len(matrix), target[0]), 1
 
         # Oriented by its slopes and not by the target, so that negating an outcome mirrors the fit exactly.
-        direction = np.sign(glm.slopes.sum()) or 1.0
+        slopes = (glm.slopes * (np.sign(glm.slopes.sum()) or 1.0)).astype(np.float32)
 
         def inputs(matrix: np.ndarray) -> np.ndarray:
-            return np.column_stack([matrix[:, keep], direction * (matrix @ glm.slopes)]).astype(np.float32)
+            return np.column_stack([matrix[:, task.tree_columns], matrix @ slopes]).astype(np.float32)
 
         def arrays(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
             weights = task.sample.weights[rows]

@@ -7,11 +7,12 @@ import numpy as np
 from scipy import special
 
 from jaxenc.data.study import Study
+from jaxenc.estimation.covariates import covariates
 from jaxenc.estimation.learners import Learner, Task
 from jaxenc.estimation.moments import Sample
 from jaxenc.estimation.overlap import Unseen, beyond_bounds, in_tails
 from jaxenc.estimation.selection import Contest, standardised_mean
-from jaxenc.estimation.strata import covariates, stratum_shares
+from jaxenc.estimation.strata import stratum_shares
 
 # Leads in cross-validation, in standard errors: for covariates to join the strata, and to raise an alarm.
 COVARIATES_MATTER = 2.5
@@ -46,7 +47,7 @@ def assignment(
         fixed, borrowed = stratum_shares(study.encouraged, study.strata, sample)
         known = known & ~borrowed if (known & ~borrowed).any() else known
         # The strata's own columns would let a model recognise a small stratum that has one arm by luck.
-        matrix = covariates(study, np.inf)
+        matrix = covariates(study, strata=False)
     else:
         matrix = covariates(study)
     if fixed is not None:

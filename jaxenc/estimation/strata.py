@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxenc.data.study import Study
 from jaxenc.estimation.moments import Sample
 
 # A stratum is small if chance alone would put all of it in one arm more often than this.
@@ -50,19 +49,6 @@ def stratum_shares(encouraged: np.ndarray, strata: np.ndarray, sample: Sample) -
     others, other_winners = units[strata] - 1, winners[strata] - encouraged
     chance = (likeness * other_winners + (1 - likeness) * pooled) / (likeness * others + 1 - likeness)
     return Shares(np.where(small[strata], chance, share[strata]), nobody)
-
-
-def covariates(study: Study, fewest: float = 20) -> np.ndarray:
-    """The covariate matrix without the indicators of strata that have fewer rows than ``fewest``.
-
-    A model can learn nothing of a matched pair from its other half, and thousands of pairs would swamp it.
-    """
-    matrix = study.covariate_matrix
-    keep = np.ones(matrix.shape[1], bool)
-    for column in study.roles.strata:
-        place = study.covariate_encoder.slices[column]
-        keep[place] = np.count_nonzero(matrix[:, place], axis=0) >= fewest
-    return matrix if keep.all() else matrix[:, keep]
 
 
 def _intraclass_correlation(units: np.ndarray, winners: np.ndarray) -> float:

@@ -7,6 +7,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 import jaxenc as je
+from jaxenc.estimation.covariates import covariates
 from jaxenc.estimation.crossfit import CrossFit
 
 
@@ -93,6 +94,14 @@ def test_covariates_join_the_strata_when_they_matter(draw, study_of):
     table = draw(4000, propensity=lambda t: expit(t.a + t.index % 3 - 1)).assign(site=lambda t: t.index % 3)
     propensity = CrossFit(study_of(table, strata=["site"]), nuisance="glm").predictions.propensity
     assert np.abs(propensity - table.e).mean() < 0.025
+
+
+def test_surplus_levels_are_merged_with_a_warning(draw, study_of, monkeypatch):
+    monkeypatch.setattr("jaxenc.estimation.covariates.MOST_LEVELS", 3)
+    site = np.repeat(list("uvwxyz"), [20, 200, 30, 150, 190, 10])
+    study = study_of(draw(600).assign(site=site), covariates=["a", "site"])
+    assert sorted(covariates(study).sum(axis=0).round()) == [0, 0, 150, 190, 200]
+    assert any("the other 3 alike" in text for text in CrossFit(study, nuisance="glm").warnings)
 
 
 def test_a_few_large_clusters_are_not_memorised(draw, study_of):

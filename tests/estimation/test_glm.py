@@ -3,6 +3,7 @@ from functools import partial
 import jax
 import numpy as np
 import pytest
+from scipy import sparse
 from scipy.special import expit
 from sklearn.linear_model import LinearRegression, LogisticRegression
 
@@ -42,6 +43,14 @@ def test_the_penalty_removes_most_of_the_fit_to_noise():
     features, target = rng.normal(size=(300, 60)), rng.normal(size=300)
     unpenalised = LinearRegression().fit(features, target).predict(features)
     assert fitted(features, target).predict(features.T).std() < unpenalised.std() / 5
+
+
+def test_sparse_columns_give_the_same_fit():
+    rng = np.random.default_rng(3)
+    features = np.column_stack([np.eye(40)[rng.integers(40, size=2000)], rng.normal(size=2000)])
+    target = (rng.random(2000) < expit(features @ rng.normal(size=41))).astype(float)
+    found = fit_glm(sparse.csc_array(features.T), target, np.ones(2000), indicator_steps(features.T))
+    np.testing.assert_allclose(found.slopes, fitted(features, target).slopes, atol=1e-8)
 
 
 def test_separated_classes_give_finite_and_correct_chances():
