@@ -1,4 +1,4 @@
-"""The distinct values of one column, so that each is parsed once however many rows hold it."""
+"""The texts of one column, arranged so that one that many rows share is parsed once."""
 
 from dataclasses import dataclass
 from decimal import Decimal
@@ -11,6 +11,7 @@ import pyarrow.compute as pc
 
 from jaxenc.data import words
 
+_SAMPLE = 20_000
 _SPACES = " \0\t\r\n\u00a0\u202f\u2009\u3000\ufeff\u200b"
 
 
@@ -32,7 +33,11 @@ class Cells:
     @classmethod
     def of(cls, column: pd.Series) -> "Cells":
         if isinstance(column.dtype, pd.StringDtype) or pd.api.types.is_integer_dtype(column):
-            codes, distinct = pd.factorize(column)
+            # Where few values repeat, finding the repeats costs more than parsing them all.
+            if len(column) > _SAMPLE and column.head(_SAMPLE).nunique() > _SAMPLE / 2 and not column.hasnans:
+                codes, distinct = np.arange(len(column)), column
+            else:
+                codes, distinct = pd.factorize(column)
             text = pa.array(distinct.array).cast(pa.large_string())
             text = text.combine_chunks() if isinstance(text, pa.ChunkedArray) else text
         else:

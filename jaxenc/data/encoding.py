@@ -16,6 +16,9 @@ from jaxenc.errors import DataError
 _FAR = 0.25
 """A value is far from the training data when it is outside their range by this share of the range."""
 
+_ENOUGH_ROWS = 30
+"""To judge a column of new data as a whole."""
+
 _LARGEST = 1e6
 """Standardised values are held within this, so that a wild one cannot overflow inside a network."""
 
@@ -88,7 +91,11 @@ class Quantity:
                 f"row {table.positions[far][0] + 1:,}. The policy is extrapolating there: check the units "
                 "and codes."
             )
-        elif self.kind != "binary" and (~blank).sum() >= 30 and abs(shift := standard[~blank].mean()) > 1:
+        elif (
+            self.kind != "binary"
+            and (~blank).sum() >= _ENOUGH_ROWS
+            and abs(shift := standard[~blank].mean()) > 1
+        ):
             notes.append(
                 f"The mean of column {shown(self.column)} is far from that of the training data "
                 f"({shift:+.1f} standard deviations). Check the units; the budget and limits may not hold "
@@ -100,7 +107,14 @@ class Quantity:
         """A third answer to a yes-or-no question is an unseen category, not a fault in the file."""
         cells = table.cells(self.column, among_values=True)
         keys = cells.keys()
-        other = [key for key in keys if key not in words.TRUTH]
+        labels = map(words.key, table.value_labels.get(table.find(self.column), {}).values())
+        known = {*words.TRUTH, *labels}
+        other = [key for key in keys if key not in known]
+        if set(keys) == {"1", "2"} and len(table) >= _ENOUGH_ROWS:
+            raise DataError(
+                f"Column {shown(self.column)} was a yes or no in training, but is coded 1 and 2 here. Recode "
+                "it as 0 and 1, or as yes and no."
+            )
         if not other or len(other) == len(keys) or all(map(words.is_number, other)):
             return table, []
         note = (

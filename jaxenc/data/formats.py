@@ -29,13 +29,23 @@ def from_frame(
         frame = frame.reset_index(levels)
     frame = frame.set_axis([words.clean(column) for column in frame.columns], axis=1).reset_index(drop=True)
     frame.attrs = {}
-    value_labels = {
-        words.clean(column): {words.key(code): str(label) for code, label in known.items()}
-        for column, known in (labels or {}).items()
-    }
-    return Table(
-        frame, reading, value_labels={column: known for column, known in value_labels.items() if known}
-    )
+    value_labels = {}
+    for column, known in (labels or {}).items():
+        if known:
+            value_labels[words.clean(column)] = {words.key(code): str(label) for code, label in known.items()}
+    return Table(frame, reading, value_labels=value_labels)
+
+
+def _from_labelled(
+    frame: pd.DataFrame, name: str, reading: Reading, labels: dict[str, dict[Any, str]]
+) -> Table:
+    """A column such as 1 Yes, 2 No becomes its words, so that it is binary as it would be in a CSV."""
+    for column, known in list(labels.items()):
+        codes = set(frame[column].dropna().unique()) if known else set()
+        answers = {words.key(known.get(code, "")) for code in codes}
+        if not codes <= {0, 1} and words.is_yes_no(answers):
+            frame[column] = frame[column].map(labels.pop(column))
+    return from_frame(frame, name, reading, labels)
 
 
 def from_arrow(columns: pa.Table, name: str, reading: Reading) -> Table:
@@ -73,7 +83,7 @@ def read_stata(content: bytes, name: str, reading: Reading) -> Table:
         # Which set of labels a column uses is not public in pandas. By custom it has the column's name.
         used = getattr(reader, "_lbllist", frame.columns)
     labels = {column: sets.get(label_set, {}) for column, label_set in zip(frame.columns, used, strict=True)}
-    return from_frame(frame, name, reading, labels)
+    return _from_labelled(frame, name, reading, labels)
 
 
 def read_statistical(function: str, content: bytes, name: str, reading: Reading) -> Table:
@@ -96,7 +106,7 @@ def read_statistical(function: str, content: bytes, name: str, reading: Reading)
         _, about = read(str(path), metadataonly=True, encoding=reading.encoding)
         limits.require_shape(name, about.number_rows or 0, about.number_columns)
         frame, about = read(str(path), encoding=reading.encoding)
-    return from_frame(frame, name, reading, about.variable_value_labels)
+    return _from_labelled(frame, name, reading, dict(about.variable_value_labels))
 
 
 def read_workbook(content: bytes, name: str, reading: Reading) -> Table:

@@ -52,7 +52,8 @@ def write_files(folder: PathLike, contents: Mapping[str, bytes | str]) -> None:
 
 def check_output(paths: Iterable[PathLike], *, inputs: Iterable[PathLike | None] = ()) -> None:
     """Refuse, before any long work, outputs that cannot be written or that would replace an input."""
-    sources = [source for source in inputs if source is not None and os.path.exists(source)]
+    named = ("/dev/stdin" if source == "-" else os.path.expanduser(source) for source in inputs if source)
+    sources = [source for source in named if os.path.exists(source)]
     for path in map(Path, paths):
         with _explaining(path):
             _require_replaceable(path)

@@ -69,7 +69,9 @@ class Table:
         alike = self._places.get(words.name_key(name), [])
         places = [place for place in alike if self.frame.columns[place] == words.clean(name)] or alike
         if not places:
-            raise DataError(f"The {role} {shown(name)} is not in the data. {suggest(name, self.names)}")
+            # The notes say where the header was found and how it was decoded, which may be the cause.
+            hints = " ".join([suggest(name, self.names), *self.notes])
+            raise DataError(f"The {role} {shown(name)} is not in the data. {hints}")
         first = self.frame.iloc[:, places[0]] if len(places) > 1 else None
         if first is None or all(first.equals(self.frame.iloc[:, place]) for place in places[1:]):
             return places[0]
@@ -139,6 +141,8 @@ class Table:
 
     def is_blank(self, name: str) -> bool:
         """Whether the column has no value at all."""
+        if types.is_datetime64_any_dtype(self.series(name)):
+            return bool(self.series(name).isna().all())
         if _holds_numbers(self.series(name)):
             return bool(np.isnan(self.numbers(name)).all())
         return not len(self.cells(name, among_values=True).text)
@@ -224,6 +228,15 @@ class Table:
         if types.is_datetime64_any_dtype(self.series(name)) and not self.reading.missing:
             return dates.days(self.series(name))
         cells = self.cells(name, among_values=True)
+        if (
+            len(cells.text)
+            and plain_numbers(cells.text) is not None
+            and "%" not in (self.reading.dates or "")
+        ):
+            raise DataError(
+                f"Column {shown(name)} should hold dates, but holds numbers such as {shown(cells.text[0])}. "
+                f"Format it as dates before saving, or give its format, such as {option('dates', '%Y%m%d')}."
+            )
         distinct = self.conventions.dates(name, cells)
         if np.isnan(distinct).any():
             raise self._stray(name, cells, np.isnan(distinct), "dates", remedy)
@@ -231,7 +244,7 @@ class Table:
 
     def _stray(self, name: str, cells: Cells, stray: np.ndarray, expected: str, remedy: str) -> DataError:
         rows = cells.spread(stray) == 1
-        text = cells.text.filter(stray).to_pylist()
+        text = cells.text.filter(stray).unique().to_pylist()
         return DataError(
             f"Column {shown(name)} should hold {expected}, but has the text {listed(text)} in "
             f"{counted(int(rows.sum()))}, first in data row {self.positions[rows][0] + 1:,}. Correct it, or "
@@ -265,7 +278,7 @@ class Table:
         worded = kind == "binary" and not all(
             map(words.is_number, self.cells(name, among_values=True).keys())
         )
-        if kind == "category" or worded or self.has_leading_zeros(name):
+        if kind == "category" or worded or (kind == "binary" and self.has_leading_zeros(name)):
             return self._written(name).strings()
         values = self.numbers(name)
         if not np.array_equal(values, np.round(values), equal_nan=True):

@@ -33,7 +33,7 @@ _PLAIN_NUMBER = re.compile(r"[+-]?([0-9]{1,40}(\.[0-9]{0,40})?|\.[0-9]{1,40})(e[
 _INVISIBLE = dict.fromkeys(map(ord, "\0\ufeff\u200b\u200e\u200f\u2060\u00ad"))
 FULL_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x7F)}
 """East Asian keyboards type digits and Latin letters as characters of their own."""
-_TYPOGRAPHY = str.maketrans("‘’“”–−", "''\"\"--")
+_TYPOGRAPHY = str.maketrans("‘’“”–−", "''\"\"--") | FULL_WIDTH
 
 
 def clean(text: object) -> str:
@@ -48,7 +48,10 @@ def number_text(value: float) -> str:
 
 def key(label: object) -> str:
     """What the spellings of one label share, whatever their case, spaces and way of writing a number."""
-    text = clean(label).translate(_TYPOGRAPHY | FULL_WIDTH).casefold()
+    text = str(label)
+    if text.isascii() and text.isdigit():  # The usual ID, of which there may be a million.
+        return text.lstrip("0") or "0"
+    text = clean(text).translate(_TYPOGRAPHY).casefold()
     if not _PLAIN_NUMBER.fullmatch(text):
         return text
     digits = f"{Decimal(text):f}"
@@ -58,7 +61,7 @@ def key(label: object) -> str:
 
 def name_key(name: object) -> str:
     """What the spellings of one column name share."""
-    return re.sub(r"[ _]+", "_", clean(name).casefold())
+    return re.sub(r"[ _]+", "_", clean(name).translate(_TYPOGRAPHY).casefold())
 
 
 def is_number(label_key: str) -> bool:

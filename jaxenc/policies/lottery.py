@@ -4,6 +4,7 @@ import hashlib
 from numbers import Integral
 
 import numpy as np
+import pandas as pd
 
 from jaxenc.data import words
 from jaxenc.data.options import counted, shown
@@ -29,7 +30,7 @@ def draw(
     if at_most is None or len(drawn) <= at_most:
         return encourage.astype(np.int64), ()
     # 007 and 7 share their tickets, so the IDs themselves are the last resort.
-    spelling = np.argsort(np.argsort(np.array(names, object)[drawn]))
+    spelling = pd.array(names, "string[pyarrow]")[drawn].argsort().argsort()
     ranked = drawn[np.lexsort((spelling, tie_break[drawn], -probability[drawn]))]
     encourage[ranked[at_most:]] = False
     note = (

@@ -189,11 +189,15 @@ def test_standard_input(clean, same_as_clean, monkeypatch):
 def test_value_labels_stand_for_their_codes(ending, clean, tmp_path, same_as_clean):
     regions = sorted(set(clean.region), key=str.casefold)
     coded = clean.assign(
-        took=2 - clean.took, sex=1 + (clean.sex == "Male"), region=clean.region.map(regions.index)
+        took=2 - clean.took,
+        owner=1 + clean.owner,
+        sex=1 + (clean.sex == "Male"),
+        region=clean.region.map(regions.index),
     )
     labels = {
         "offer": {0: "Lost the lottery", 1: "Won the lottery"},
         "took": {1: "Yes", 2: "No"},
+        "owner": {1: "No", 2: "Yes"},
         "sex": {1: "Female", 2: "Male"},
         "region": dict(enumerate(regions)),
     }
@@ -204,7 +208,15 @@ def test_value_labels_stand_for_their_codes(ending, clean, tmp_path, same_as_cle
         pyreadstat.write_sav(coded, str(path), variable_value_labels=labels)
     found = same_as_clean(path)
     assert found.group_labels == ("Female", "Male")
-    np.testing.assert_array_equal(found.feature_encoder.transform(coded).matrix, found.feature_matrix)
+    by_codes = found.feature_encoder.transform(coded.assign(owner=clean.owner))
+    np.testing.assert_array_equal(by_codes.matrix, found.feature_matrix)
+    with pytest.raises(je.DataError, match=r"'owner' .* is coded 1 and 2 here"):
+        found.feature_encoder.transform(coded)
+
+
+def test_a_date_saved_as_a_serial_number_is_refused_for_new_people(clean, study):
+    with pytest.raises(je.DataError, match="should hold dates, but holds numbers such as '44000'"):
+        study(clean).feature_encoder.transform(clean.assign(joined=44000))
 
 
 def test_labels_that_contradict_their_codes_are_refused(clean, tmp_path, study):
@@ -409,3 +421,9 @@ def test_a_sheet_with_a_cell_far_out_is_refused_before_it_is_read(tmp_path):
     book.save(tmp_path / "s.xlsx")
     with pytest.raises(je.DataError, match="1,048,576 rows by 16,384 columns"):
         je.read_table(tmp_path / "s.xlsx")
+
+
+def test_a_long_column_with_few_repeats_is_read_alike():
+    amounts = np.arange(30_000) % 25_000
+    written = pd.Series(amounts).map("${:,.2f}".format).mask(amounts == 7, "n/a")
+    np.testing.assert_array_equal(je.read_table({"x": written}).x, np.where(amounts == 7, np.nan, amounts))
