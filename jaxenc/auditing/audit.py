@@ -113,6 +113,7 @@ def audit(
         gap=gaps[0].total.estimate if gaps else UNKNOWN,
         parts={name: gaps[0].parts[name].estimate if gaps else UNKNOWN for name in decomposition.PARTS},
         qini=area,
+        targeting_helps=heterogeneity.helps(study, area),
         proxies=tuple(stand_ins),
         budget=budget,
         rows=study.rows,

@@ -60,6 +60,7 @@ def selected_table(
                 {
                     "budget": limit,
                     "group": label,
+                    "rows": len(selected.rows),
                     "share": share.value,
                     **profile_columns(means),
                     "cost": cost,

@@ -9,6 +9,7 @@ import pandas as pd
 
 from jaxenc.auditing.decomposition import CONTRADICTION_LEVEL, Gap, Profile, pair_level
 from jaxenc.auditing.effects import STRONG_F, Effects, is_strong
+from jaxenc.auditing.heterogeneity import helps
 from jaxenc.data.study import Study
 from jaxenc.estimation.performance import Estimate
 
@@ -86,7 +87,7 @@ def _verdict(study: Study, gaps: list[Gap], profiles: dict[str, Profile]) -> Ite
             yield f"{lead}, and the gap is driven by {WORDS[gap.driver]}: {_MEANING[gap.driver]}."
     if gap.borrowed:
         yield (
-            f"That {WORDS[gap.driver]} contributes is clear. That the other causes are smaller rests on a "
+            f"That {WORDS[gap.driver]} contributes is clear. That it outweighs the other causes rests on a "
             "further assumption, which the data do not contradict: that nothing unrecorded affects both "
             "who takes the treatment and the outcome. The figures below do without it, and leave more room "
             "for doubt."
@@ -133,7 +134,7 @@ def _levels(study: Study, gap: Gap, profiles: dict[str, Profile]) -> Iterator[st
 
 
 def _targeting(study: Study, tables: Tables, area: Estimate, budget: float, gaps: list[Gap]) -> Iterator[str]:
-    if not min(study.sign * area.low, study.sign * area.high) > 0:
+    if not helps(study, area):
         yield (
             "There is no evidence that targeting beats encouraging people at random: averaged over budgets "
             f"it changes {study.roles.outcome} by {area} per person. Treat the gains predicted for "

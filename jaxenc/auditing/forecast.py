@@ -65,10 +65,28 @@ def with_group_slopes(study: Study) -> np.ndarray:
     )
 
 
+def group_levels(values: np.ndarray, group: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Each group's mean, shrunk towards the overall one by DerSimonian and Laird's random-effects rule.
+
+    A clear difference survives whole. One that could be chance would otherwise decide whom to encourage.
+    """
+    mass = np.bincount(group, weights)
+    overall = weights @ values / mass.sum() if mass.any() else 0.0
+    noise = np.bincount(group, (weights * (values - overall)) ** 2)
+    seen, levels = noise > 0, np.full(len(mass), overall)
+    if seen.sum() > 1:
+        means, precision = cell_means(values, group, weights)[seen], mass[seen] ** 2 / noise[seen]
+        excess = precision @ (means - np.average(means, weights=precision)) ** 2 - (len(means) - 1)
+        room = precision.sum() - precision @ precision / precision.sum()
+        if excess > 0 and room > 0:
+            levels[seen] += (means - overall) / (1 + room / excess / precision)
+    return levels
+
+
 def forecast(
     crossfit: CrossFit, name: str, signal: Signal, matrix: np.ndarray, *, blind: bool = False
 ) -> Forecast:
-    """Regress a signal on ``matrix`` with the study's outcome learner, around each group's own mean.
+    """Regress a signal on ``matrix`` with the study's outcome learner, around each group's level.
 
     A ``blind`` forecast has one mean for all groups. It is never tested, so it skips the sequential fits.
     """
@@ -90,7 +108,7 @@ def forecast(
 
     def predict(train: np.ndarray, held_out: np.ndarray) -> np.ndarray:
         train = train & task.known
-        level = cell_means(signal.values, cell, weights * train, cell.max() + 1)[cell]
+        level = group_levels(signal.values, cell, weights * train)[cell]
         if not train.any() or not matrix.shape[1]:
             return level[held_out]
         rest = replace(task, target=signal.values - level)

@@ -9,6 +9,7 @@ from jaxenc.auditing.effects import EFFECTS, Effects
 from jaxenc.auditing.forecast import Signal
 from jaxenc.auditing.influence import Population, Statistic, centred
 from jaxenc.auditing.ranking import Ranking, budget_grid, rank_by_score
+from jaxenc.data.study import Study
 from jaxenc.estimation.crossfit import CrossFit
 from jaxenc.estimation.performance import Estimate, study_scores
 from jaxenc.estimation.scores import Predictions
@@ -79,6 +80,11 @@ def qini(effects: Effects, budget: float) -> tuple[pd.DataFrame, Estimate]:
             }
         )
     return pd.DataFrame(rows), tested.mean(np.round(0.5 - ranking.place, 9) * surprise).estimate
+
+
+def helps(study: Study, change: Estimate) -> bool:
+    """Whether a change in the outcome is clearly for the better."""
+    return change.excludes_zero and study.sign * change.estimate > 0
 
 
 def rank_correlation(first: np.ndarray, second: np.ndarray, population: Population) -> float:

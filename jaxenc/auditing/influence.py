@@ -37,7 +37,9 @@ class Statistic:
         return self._with(other, self.value + other.value, 1.0, 1.0)
 
     def __sub__(self, other: "Statistic") -> "Statistic":
-        return self._with(other, self.value - other.value, 1.0, -1.0)
+        result = self._with(other, self.value - other.value, 1.0, -1.0)
+        # What rounding leaves of two equal statistics could otherwise pass for a significant difference.
+        return result * 0.0 if abs(result.value) + result.se < 1e-10 * (abs(self.value) + self.se) else result
 
     def __mul__(self, other: "Statistic | float") -> "Statistic":
         if isinstance(other, Statistic):
@@ -106,10 +108,10 @@ def group_populations(study: Study) -> dict[str, Population]:
     }
 
 
-def cell_means(values: np.ndarray, cell: np.ndarray, weights: np.ndarray, cells: int = 0) -> np.ndarray:
+def cell_means(values: np.ndarray, cell: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """The weighted mean of ``values`` in each cell, and zero in a cell that has no weight."""
-    total = np.bincount(cell, weights, cells)
-    return np.bincount(cell, weights * values, cells) / np.where(total > 0, total, 1.0)
+    total = np.bincount(cell, weights)
+    return np.bincount(cell, weights * values) / np.where(total > 0, total, 1.0)
 
 
 def centred(values: np.ndarray, cell: np.ndarray, weights: np.ndarray) -> np.ndarray:

@@ -27,6 +27,7 @@ class Audit(Result):
     gap: Estimate
     parts: dict[str, Estimate]
     qini: Estimate  # what targeting adds to random encouragement, averaged over budgets
+    targeting_helps: bool  # whether that is clearly an improvement
     proxies: tuple[str, ...]
     budget: float
     rows: int
@@ -42,5 +43,5 @@ class Audit(Result):
         verdict = ("driver", "driver_rests_on", "compared", "gap", "parts")
         return {
             name: getattr(self, name)
-            for name in (*verdict, "qini", "proxies", "budget", "rows", "rows_dropped")
+            for name in (*verdict, "qini", "targeting_helps", "proxies", "budget", "rows", "rows_dropped")
         }

@@ -25,6 +25,8 @@ BUDGET = "Budget, as a share of all people"
 NOISE = " The held-out test did not confirm these differences between people: they may be noise."
 # More lines than this cannot be told apart. The tables hold every group.
 MOST_LINES = 6
+# Means over fewer people swing so widely that they would hide the rest of a chart.
+FEWEST_SELECTED = 100
 
 
 def _unit(effect: str, outcome: str) -> str:
@@ -95,6 +97,8 @@ def _gap(tables: Tables, outcome: str) -> Section:
         "Groups can differ in take-up, in efficacy, or in alignment: whether the people who respond are "
         "those whom it helps."
     )
+    if len(groups) > MOST_LINES:
+        text += f" Later charts draw {MOST_LINES} of the {len(groups)} groups. The tables hold them all."
     return Section("Take-up or efficacy?", text, charts, shown)
 
 
@@ -193,8 +197,9 @@ def _draw_outcomes(tables: Tables, styles: Mapping[str, Any], outcome: str, axes
     legend(axes, drawn)
 
 
-def _budgets(tables: Tables, outcome: str, styles: Mapping[str, Any], budget: float) -> Section:
-    selected = tables["selected"]
+def _budgets(result: Audit, tables: Tables, styles: Mapping[str, Any]) -> Section:
+    selected, outcome, budget = tables["selected"], result.outcome, result.budget
+    enough = selected[selected["rows"] >= FEWEST_SELECTED]
     by_budget = partial(_draw_by_budget, selected, styles, budget)
     charts = [
         Chart(
@@ -223,10 +228,10 @@ def _budgets(tables: Tables, outcome: str, styles: Mapping[str, Any], budget: fl
             f"{title} of those selected",
             "Measured on the selected people's own outcomes, not taken from the predictions that selected "
             "them.",
-            partial(by_budget, effect, _unit(effect, outcome)),
+            partial(_draw_by_budget, enough, styles, budget, effect, _unit(effect, outcome)),
         )
         for effect, title in EFFECTS.items()
-        if selected[effect].notna().any()
+        if enough[effect].notna().any()
     ]
     split = selected[selected["budget"] == budget]
     cost = ["cost"] if split["cost"].any() else []
@@ -267,6 +272,8 @@ def _budgets(tables: Tables, outcome: str, styles: Mapping[str, Any], budget: fl
     text = (
         "Here the budget goes to the people predicted to gain the most, with no limit on gaps between groups."
     )
+    if not result.targeting_helps:
+        text += " The predictions did not clearly beat chance, so do not rely on whom they select."
     return Section("What a budget would do", text, charts, shown)
 
 
@@ -325,7 +332,7 @@ def audit_sections(result: Audit) -> list[Section]:
     return [
         _gap(tables, outcome),
         _people(tables, outcome, styles),
-        _budgets(tables, outcome, styles, result.budget),
+        _budgets(result, tables, styles),
         _proxies(tables),
         _checks(tables),
     ]

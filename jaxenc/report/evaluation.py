@@ -57,21 +57,26 @@ def forest(axes: Axes, frame: pd.DataFrame, by: str, column: str, x: str, *, per
     label_axes(axes, x, by.capitalize(), percent="x" if percent else "")
 
 
-def performance_section(tables: Tables, outcome: str, title: str = "What the policy achieves") -> Section:
-    """The policy's figures for everyone and for each group, and the gaps between groups."""
+def _overall_and_by_group(tables: Tables) -> pd.DataFrame:
     summary = tables["summary"].set_index("quantity")
     ends = {"": "estimate", "_low": "low", "_high": "high"}
     overall = {name + end: summary.at[name, cell] for name in _ORDER for end, cell in ends.items()}
     groups = tables.get("groups", pd.DataFrame())
-    rows = pd.DataFrame([{"group": "All", **overall}, *groups.to_dict("records")])
+    return pd.DataFrame([{"group": "All", **overall}, *groups.to_dict("records")])
+
+
+def performance_section(tables: Tables, outcome: str, title: str = "What the policy achieves") -> Section:
+    """The policy's figures for everyone and for each group, and the gaps between groups."""
+    rows = _overall_and_by_group(tables)
     shown = [
         Table(
-            "Overall and by group" if len(groups) else "Overall",
+            "Overall and by group" if len(rows) > 1 else "Overall",
             pick(rows, "group", *_ORDER),
             GLOSSARY,
             percent=_SHARES,
             points=["takeup_gain"],
             terminal=True,
+            terminal_omits=["takeup_gain"],
         )
     ]
     if len(gaps := tables.get("gaps", ())):
@@ -98,7 +103,20 @@ def performance_section(tables: Tables, outcome: str, title: str = "What the pol
             lambda axes: forest(axes, rows, "group", "gain", f"Gain in {outcome} per person"),
         ),
     ]
-    return Section(title, charts=charts, tables=shown)
+    return Section(title, charts=charts if rows["gain"].notna().any() else charts[:1], tables=shown)
+
+
+def _difference_section(tables: Tables, outcome: str, first: str, second: str) -> Section:
+    rows = _overall_and_by_group(tables)
+    caption = "Compared on the same people. A bar that crosses zero is consistent with no difference."
+    takeup = partial(forest, frame=rows, by="group", column="takeup", x="Difference in take-up", percent=True)
+    value = partial(forest, frame=rows, by="group", column="value", x=f"Difference in {outcome} per person")
+    return Section(
+        "One policy against another",
+        f"Every figure is that of {first} less that of {second}.",
+        [Chart("takeup", "Take-up", caption, takeup), Chart("gain", "The outcome", caption, value)],
+        [Table("Differences", pick(rows, "group", *_SHARES, "value"), points=_SHARES, terminal=True)],
+    )
 
 
 def _draw_overlap(overlap: pd.DataFrame, axes: Axes) -> None:
@@ -127,6 +145,10 @@ def overlap_charts(tables: Tables) -> list[Chart]:
 
 
 def evaluation_sections(result: Result) -> list[Section]:
-    """The report of an evaluation."""
-    tables = named_tables(result)
-    return [performance_section(tables, result.outcome), Section("Checks", charts=overlap_charts(tables))]
+    """The report of an evaluation, or of a comparison of two policies."""
+    tables, settings = named_tables(result), result.settings
+    if "minus" in settings:
+        main = _difference_section(tables, result.outcome, settings["policy"], settings["minus"])
+    else:
+        main = performance_section(tables, result.outcome)
+    return [main, Section("Checks", charts=overlap_charts(tables))]

@@ -57,6 +57,7 @@ def _comparisons(tables: Tables, outcome: str) -> Section:
         percent=["encouraged", "takeup"],
         points=["takeup_gap"],
         terminal=True,
+        terminal_omits=["takeup"],
     )
     return Section("How it compares", charts=charts if len(others) else charts[:1], tables=[table])
 

@@ -32,6 +32,7 @@ class Table:
     percent: Collection[str] = ()  # columns that hold shares
     points: Collection[str] = ()  # columns that hold differences between shares
     terminal: bool = False  # whether the terminal summary shows it too
+    terminal_omits: Collection[str] = ()  # estimates that the terminal leaves out, to fit 80 columns
     folded: bool = False  # whether the page hides it until the reader asks
 
 

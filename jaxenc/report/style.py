@@ -69,7 +69,7 @@ def line_style(index: int) -> dict[str, Any]:
 
 def label_axes(axes: Axes, x: str, y: str, *, percent: str = "") -> None:
     """Name both axes. ``percent`` holds "x", "y" or both for the axes that show shares."""
-    axes.set_xlabel(wrapped(x, 42))
+    axes.set_xlabel(wrapped(x, 36))
     axes.set_ylabel(wrapped(y, 32))
     for name in percent:
         getattr(axes, f"{name}axis").set_major_formatter(

@@ -4,6 +4,7 @@ Everything is passed to Rich as ``Text``, so that a label is never read as marku
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 from rich import box
 from rich.cells import cell_len
@@ -70,8 +71,10 @@ def show(result: Result, console: Console) -> None:
         findings.add_row(_text(console, "•"), _text(console, finding))
     console.print(findings)
     for table in (table for section in sections(result) for table in section.tables if table.terminal):
-        console.print()
-        console.print(_text(console, table.title, "bold"))
-        for block in _blocks(columns(table), console.width):
+        omitted = [name + end for name in table.terminal_omits for end in ("", "_low", "_high")]
+        shown = columns(replace(table, frame=table.frame.drop(columns=omitted)))
+        for index, block in enumerate(_blocks(shown, console.width)):
+            console.print()
+            console.print(_text(console, table.title + (", continued" if index else ""), "bold"))
             console.print(_grid(console, block))
     console.print()

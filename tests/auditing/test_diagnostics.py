@@ -162,6 +162,12 @@ def test_awkward_studies_give_a_whole_result(quiet_audit, case):
     assert np.isfinite(audit.effects[["responsiveness", "score"]]).all(axis=None)
 
 
+def test_under_full_compliance_the_whole_gap_is_efficacy(quiet_audit):
+    table = OPT_IN.draw(1500, 0).eval("treated = encouraged")
+    audit = quiet_audit(je.Study(table, group="group", covariates=["x1", "x2"], **ROLES))
+    assert audit.parts["takeup"] == audit.parts["alignment"] == je.Estimate(0, 0, 0, 0)
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [

@@ -3,6 +3,7 @@ import pytest
 from scipy import optimize, stats
 
 from experiments.case_studies.audit_designs import Design
+from jaxenc.auditing.forecast import group_levels
 from jaxenc.auditing.heterogeneity import rank_correlation
 from jaxenc.auditing.influence import Population
 from jaxenc.auditing.ranking import Ranking
@@ -48,3 +49,10 @@ def test_weighted_rank_correlation_is_spearmans_on_repeated_rows():
     assert rank_correlation(first, second, Population(study, np.arange(500), copies / 3)) == pytest.approx(
         expected
     )
+
+
+def test_group_levels_keep_a_clear_difference_and_drop_a_chance_one():
+    group, noise = np.repeat([0, 1], 1000), np.tile([-1.0, 1.0], 1000)
+    # The difference has a standard error of 0.045.
+    faint, clear = (np.ptp(group_levels(noise + gap * group, group, np.ones(2000))) for gap in (0.04, 0.5))
+    assert faint == 0 and clear == pytest.approx(0.5, rel=0.01)

@@ -24,6 +24,7 @@ def results(labels):
     with warnings.catch_warnings(category=je.JaxencWarning, action="ignore"):
         return {
             "evaluation": je.evaluate(study, "everyone", nuisance="glm"),
+            "comparison": je.compare(study, "everyone", 0.3, nuisance="glm"),
             "audit": je.audit(study, nuisance="glm"),
             "fit": je.learn(study, constraints=limits, method="naive", nuisance="glm"),
         }

@@ -60,6 +60,10 @@ def test_the_frontier_marks_the_chosen_policy(results):
     np.testing.assert_allclose(star.get_xydata(), [[fit.widest_gap()[2].estimate, fit.gain.estimate]])
 
 
+def test_a_comparison_is_not_drawn_as_levels(results):
+    assert je.figures(results["comparison"])["takeup"].axes[0].get_xlabel() == "Difference in take-up"
+
+
 def test_reports_leave_pyplot_alone_and_the_terminal_needs_no_matplotlib():
     code = (
         "import sys, jaxenc.report.terminal; assert 'matplotlib' not in sys.modules;"
