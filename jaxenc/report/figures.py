@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 import matplotlib
+from matplotlib.backends.backend_svg import FigureCanvasSVG
 from matplotlib.figure import Figure
 
 from jaxenc.estimation.result import Result
@@ -42,7 +43,7 @@ def svg(chart: Chart) -> bytes:
     """One chart as an SVG file, without its title, which the page sets as text."""
     file = io.BytesIO()
     with _styled():
-        _draw(chart).savefig(
-            file, format="svg", metadata=dict.fromkeys(["Creator", "Date", "Format", "Type"])
-        )
+        # savefig would draw each figure twice.
+        canvas = FigureCanvasSVG(_draw(chart))
+        canvas.print_svg(file, metadata=dict.fromkeys(["Creator", "Date", "Format", "Type"]))
     return file.getvalue()
