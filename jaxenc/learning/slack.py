@@ -10,6 +10,9 @@ from jaxenc.learning.plan import Learned, Plan, Stage, Targets, answer, tighten
 from jaxenc.learning.program import Part, Program
 from jaxenc.solver.solve import choose_regularisation
 
+PILOT_SHARE = 1 - 1 / QUARTERS
+"""Optimism falls as 1/n, so that of a policy trained on all rows is this share of the pilots'."""
+
 
 def naive(plan: Plan, parts: tuple[Part, ...], targets: Targets, key: jax.Array) -> Learned:
     """Meet the limits on the training rows, and no more."""
@@ -71,7 +74,7 @@ def calibrated(plan: Plan, parts: tuple[Part, ...], targets: Targets, key: jax.A
         carry: tuple[jax.Array, jax.Array], quarter: jax.Array
     ) -> tuple[tuple[jax.Array, jax.Array], Learned]:
         chance, optimism = carry
-        margin = chance + jnp.where(quarter == QUARTERS, jnp.maximum(optimism, 0), 0)
+        margin = chance + jnp.where(quarter == QUARTERS, PILOT_SHARE * jnp.maximum(optimism, 0), 0)
         effective = tighten(layout, limits, margin)
         stage = Stage.of(plan, program.restricted(part.quarter != quarter), targets, key, regularisation)
         solution = stage.solve(effective, limits)

@@ -98,7 +98,9 @@ def shadow_prices(played: jax.Array, loads: jax.Array) -> jax.Array:
     late = played[played.shape[0] // 2 :].mean(axis=0)
     signature = (loads * jnp.linspace(1, 2, loads.shape[0])[:, None]).mean(axis=0)
     mirrored = jnp.abs(signature[:, None] + signature[None, :]) <= 1e-5 * jnp.abs(signature)[:, None]
-    return jnp.maximum(late - jnp.where(mirrored, late[None, :], 0).sum(axis=1), 0)
+    net = late - jnp.where(mirrored, late[None, :], 0).sum(axis=1)
+    # The multiplier of a limit that does not bind fades, but never reaches zero.
+    return jnp.where(net > 1e-3, net, 0.0)
 
 
 def grid(points: int, constraints: int) -> np.ndarray:

@@ -22,8 +22,6 @@ from jaxenc.solver.tuning import regularise
 
 ROUNDING = 16
 """Limits are aimed inside by, and forgiven by, this many units in the last place of the mean absolute lift."""
-NEARLY_BINDING = 0.02
-"""A limit with more room than this share of the mean absolute lift has no shadow price."""
 
 
 class Prepared(NamedTuple):
@@ -97,11 +95,11 @@ class Prepared(NamedTuple):
         )
         return self.rule(pool, jax.nn.one_hot(jnp.argmax(merits), merits.shape[0]), 1)
 
-    def _shadow_prices(self, pool: Pool, mixture: Mixture, slack: jax.Array) -> jax.Array:
+    def _shadow_prices(self, pool: Pool, mixture: Mixture) -> jax.Array:
         one_game = pool.values.shape[0] == self.schedule.rounds and self.schedule.multipliers is not None
         if isinstance(self.policy, ThresholdClass) or not one_game:
             return mixture.multipliers
-        return jnp.where(slack < NEARLY_BINDING, shadow_prices(pool.multipliers, pool.loads), 0.0)
+        return shadow_prices(pool.multipliers, pool.loads)
 
     def conclude(self, pool: Pool, mixture: Mixture, limits: jax.Array) -> Solution:
         """Keep a mixture's members, and judge it against ``limits`` from its own decisions on every row."""
@@ -121,7 +119,7 @@ class Prepared(NamedTuple):
             jnp.where(finite, measured[0] * scaled.score_unit[0], jnp.nan),
             finite & self._within(scaled.loads(measured), limits),
             violation,
-            self._shadow_prices(pool, mixture, scaled.scale_limits(limits) - scaled.loads(measured)) * prices,
+            self._shadow_prices(pool, mixture) * prices,
             Trace(
                 pool.multipliers * prices[None, :],
                 pool.values * scaled.score_unit[0],
