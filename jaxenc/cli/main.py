@@ -3,9 +3,11 @@
 No module of this package imports JAX or pandas until a command runs, so that ``--help`` is quick.
 """
 
+import _thread
 import inspect
 import os
 import sys
+import time
 from collections.abc import Sequence
 
 from cyclopts import App, CycloptsError, Parameter
@@ -37,6 +39,8 @@ COMMANDS: dict[str, Command] = {"demo": demo, **CONFIGURABLE, "sweep": sweep}
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one command and return its exit status. Given ``argv``, it leaves JAX's settings alone."""
+    if argv is None:
+        sys.unraisablehook = _repeat_lost_interrupt
     try:
         _run(sys.argv[1:] if argv is None else list(argv), own_process=argv is None)
         sys.stdout.flush()
@@ -92,6 +96,20 @@ def _app() -> App:
     for place, (name, command) in enumerate(COMMANDS.items()):
         app.command(command, name=name, sort_key=place)
     return app
+
+
+def _repeat_lost_interrupt(lost: "sys.UnraisableHookArgs") -> None:
+    """Python discards a Ctrl-C that lands in JAX's garbage-collection callback, so send it again."""
+
+    def repeat() -> None:
+        time.sleep(0.05)
+        _thread.interrupt_main()
+
+    if issubclass(lost.exc_type, KeyboardInterrupt):
+        # The threading module takes locks that the interrupted code may hold.
+        _thread.start_new_thread(repeat, ())
+    else:
+        sys.__unraisablehook__(lost)
 
 
 def _check_seed(arguments: inspect.BoundArguments) -> None:

@@ -320,6 +320,28 @@ def test_help_imports_nothing_heavy():
     subprocess.run([sys.executable, "-c", script], check=True, stdout=subprocess.DEVNULL)
 
 
+def test_an_interrupt_that_python_discards_still_stops_the_command():
+    script = """
+import sys, time
+from jaxenc.cli import main
+
+class Finalised:
+    def __del__(self):
+        raise KeyboardInterrupt
+
+def work(*_, **__):
+    Finalised()
+    for _ in range(1000):
+        time.sleep(0.01)
+
+main._run = work
+sys.exit(main.main())
+"""
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert done.returncode == 130
+    assert "Traceback" not in done.stderr
+
+
 def test_the_compile_cache_is_private_optional_and_the_users_to_place(tmp_path, monkeypatch):
     def folder(**variables):
         monkeypatch.setattr(os, "environ", {"XDG_CACHE_HOME": str(tmp_path)} | variables)
