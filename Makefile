@@ -28,3 +28,12 @@ lint: setup
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# The peers get an environment of their own. Pass options as in: make bench ARGS="--oregon oregon.csv"
+bench: .venv-bench/.installed
+	.venv-bench/bin/python experiments/benchmarks/run.py $(ARGS)
+
+.venv-bench/.installed: pyproject.toml
+	$(PYTHON) -m venv .venv-bench
+	.venv-bench/bin/python -m pip install --quiet --editable ".[bench]"
+	touch $@

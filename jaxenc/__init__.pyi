@@ -29,6 +29,7 @@ from .learning.constraints import TakeupFloor as TakeupFloor
 from .learning.constraints import TakeupParity as TakeupParity
 from .learning.fit import Fit as Fit
 from .learning.frontier import frontier as frontier
+from .learning.gap_range import takeup_gap_range as takeup_gap_range
 from .learning.learn import learn as learn
 from .policies.file import load as load
 from .policies.networks import MLP as MLP
@@ -43,6 +44,7 @@ from .robust.bounds import bounds as bounds
 from .robust.program import learn_robust as learn_robust
 from .robust.scorecard import scorecard as scorecard
 from .robust.uncertainty import Uncertainty as Uncertainty
+from .solver.exact import exact_rule as exact_rule
 from .solver.problem import Problem as Problem
 from .solver.settings import Solver as Solver
 from .solver.solution import Solution as Solution

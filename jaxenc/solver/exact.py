@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxenc.errors import DataError
 from jaxenc.estimation.moments import Array, product
 from jaxenc.solver.blocks import scale_scores, totals
 from jaxenc.solver.columns import above_threshold, generate
@@ -58,6 +59,9 @@ def exact_rule(
 
     The arguments mean what they do in ``Problem``. Rows with equal scores get equal chances.
     """
+    if not all(np.isfinite(array).all() for array in (gain, lifts)) or np.isnan(limits).any():
+        raise DataError("gain, lifts or limits holds a number that is not finite. Drop or correct its row.")
+    gain, lifts, limits = (np.asarray(array, float) for array in (gain, lifts, limits))
     problem = Problem(np.zeros((len(gain), 0)), gain, lifts, limits, weights, contrast, leeway)
     rounds = 40 * (1 + np.size(limits))
     with jax.enable_x64(True):

@@ -1,0 +1,233 @@
+import json
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+from flax import linen, nnx
+from scipy.optimize import linprog
+
+import jaxenc as je
+from jaxenc.datasets.catalogue import SIMULATORS
+from jaxenc.learning.methods import PARTS
+from jaxenc.sweeps.truth import draw_population
+
+pytestmark = pytest.mark.filterwarnings("ignore::jaxenc.JaxencWarning")
+LIMITS = [je.Budget(0.3), je.TakeupParity(0.15)]
+
+
+@pytest.fixture(scope="module")
+def table():
+    return je.simulate("minority", 4000)
+
+
+@pytest.fixture(scope="module")
+def people():
+    return je.simulate("minority", 100_000, seed=1)
+
+
+@pytest.fixture(scope="module")
+def learn(table, study_of):
+    def run(constraints=LIMITS, data=table, minimize=False, **settings):
+        return je.learn(
+            study_of(data, minimize=minimize), constraints=constraints, nuisance="glm", **settings
+        )
+
+    return run
+
+
+@pytest.fixture(scope="module")
+def fit(learn):
+    return learn()
+
+
+@pytest.mark.quick
+def test_the_figures_describe_what_the_policy_does_for_new_people(fit, people, truth):
+    gain, encouraged, gap = truth(fit.policy, people)
+    assert abs(gain - fit.gain.estimate) < 3 * fit.gain.se
+    assert 0.25 < encouraged <= 0.3 and gap <= 0.15
+    assert fit.beats_random and fit.findings[0].startswith("Targeting beats random")
+    assert (fit.limits.effective < fit.limits.requested).all() and fit.limits.vouched.all()
+    assert {"nobody", "everyone", "observed", "random at the same rate", "unconstrained"} <= set(
+        fit.comparisons.policy
+    )
+    assert set(json.loads(json.dumps(fit.to_dict(), allow_nan=False))["groups"]) == {"0", "1"}
+
+
+def test_the_single_rule_needs_no_lottery_and_keeps_the_limits(fit, table, people, truth):
+    assert set(fit.deterministic.probability(people)) == {0, 1}
+    assert fit.deterministic.probability(table).mean() <= 0.3
+    figure = fit.deterministic_performance.gain
+    assert abs(truth(fit.deterministic, people)[0] - figure.estimate) < 3 * figure.se
+
+
+def test_the_frontier_trades_gain_for_a_narrower_gap(fit):
+    frontier = fit.frontier[~fit.frontier.chosen].sort_values("limit")
+    assert frontier.gain.iloc[-1] > frontier.gain.iloc[0]
+    assert np.corrcoef(frontier.limit, frontier.takeup_gap)[0, 1] > 0.95
+    np.testing.assert_allclose(frontier["takeup: 0"] - frontier["takeup: 1"], frontier.takeup_gap)
+    assert fit.frontier[fit.frontier.chosen].gain.item() == fit.gain.estimate
+
+
+def test_noise_is_not_presented_as_targeting(learn, table):
+    """On its training rows every one of these policies shows a gain of several standard errors."""
+    gains, claims = [], 0
+    for seed in range(12):
+        fit = learn(data=table.assign(outcome=np.random.default_rng(seed).normal(size=4000)), seed=seed)
+        gains.append(fit.gain.estimate / fit.gain.se)
+        claims += fit.beats_random
+        assert fit.beats_random or not fit.findings[0].startswith("Targeting beats")
+    # Folds share training rows, which can raise the variance of a cross-validated mean up to twofold.
+    assert abs(np.mean(gains)) < 3 * np.sqrt(2 / 12) and claims <= 2
+
+
+def test_units_and_offsets_change_nothing(fit, learn, table):
+    moved = learn(data=table.assign(outcome=1e9 + 1e6 * table.outcome))
+    assert np.abs(moved.policy.probability(table) - fit.policy.probability(table)).mean() < 0.01
+    assert moved.gain.estimate / 1e6 == pytest.approx(fit.gain.estimate, abs=0.2 * fit.gain.se)
+
+
+def test_an_outcome_to_lower_keeps_its_own_sign(fit, learn, table):
+    lowered = learn(data=table.assign(outcome=-table.outcome), minimize=True, frontier=False)
+    assert lowered.gain.estimate == pytest.approx(-fit.gain.estimate, abs=0.2 * fit.gain.se)
+    assert lowered.beats_random and "an improvement" in lowered.findings[1]
+
+
+def test_a_limit_too_small_to_vouch_for_gets_a_cautious_policy_and_a_warning(learn):
+    fit = learn([je.Budget(0.3), je.TakeupParity(0.01)])
+    (warning,) = (text for text in fit.warnings if "cannot vouch" in text)
+    smallest, rows = re.search(r"vouch for is ([\d.]+)\. .* about ([\d,]+) rows", warning).groups()
+    error = fit.gap("0", "1").takeup.se
+    assert 1.5 * error < float(smallest) < 3.5 * error
+    assert int(rows.replace(",", "")) == pytest.approx(4000 * (float(smallest) / 0.01) ** 2, rel=0.3)
+    assert abs(fit.limits.training[1]) < 0.001 and list(fit.limits.vouched) == [True, False]
+
+
+def test_limits_that_cannot_be_met_come_with_a_range_that_can(learn, table):
+    with pytest.raises(je.InfeasibleError, match="take-up floor can be from 0 to") as caught:
+        learn([je.Budget(0.1), je.TakeupFloor(0.5)], method="naive", frontier=False)
+    highest = caught.value.attainable["take-up floor"][1]
+    response = np.sort(table.true_takeup_1 - table.true_takeup_0)
+    assert highest == pytest.approx(table.true_takeup_0.mean() + response[-400:].sum() / 4000, abs=0.03)
+    fit = learn([je.Budget(0.1), je.TakeupFloor(highest - 0.002)], method="naive", frontier=False)
+    assert fit.limits.training[1] >= highest - 0.00201
+    assert any("no margin" in text for text in fit.warnings)
+
+
+def test_certified_passes_its_own_test_or_declines(learn, people, truth):
+    _, encouraged, gap = truth(learn(method="certified").policy, people)
+    assert 0.1 < encouraged <= 0.3 and gap <= 0.15
+    with pytest.raises(je.InfeasibleError, match=r"smallest limit .* would need about") as caught:
+        learn([je.Budget(0.3), je.TakeupParity(0.01)], method="certified")
+    assert caught.value.attainable["take-up gap"][0] > 0.03
+
+
+def test_two_stage_tightens_by_the_error_of_half_the_rows(fit, learn):
+    limits = learn(method="two-stage").limits
+    assert 0.3 - limits.effective[0] == pytest.approx(1.645 * np.sqrt(0.3 * 0.7 / 2000), rel=0.1)
+    assert 0.15 - limits.effective[1] == pytest.approx(
+        1.645 * np.sqrt(2) * fit.gap("0", "1").takeup.se, rel=0.25
+    )
+
+
+def test_pareto_spends_its_allowance_on_the_gap(learn):
+    loose = [je.Budget(0.3), je.TakeupParity(1.0)]
+    small, large = (learn(loose, method="pareto", allowance=allowance) for allowance in (0.01, 0.1))
+    assert large.limits.training[1] < small.limits.training[1] - 0.03
+    loss = large.comparisons.set_index("policy").loc["without gap limits"]
+    assert loss.difference_low < -0.1 < loss.difference_high
+    with pytest.raises(je.InfeasibleError, match="Raise the allowance"):
+        learn([je.Budget(0.3), je.TakeupParity(0.01)], method="pareto", allowance=0.01)
+
+
+def test_a_dearer_gap_is_a_narrower_one(table, study_of):
+    frontier = je.frontier(study_of(table), policy="threshold", penalties=[0, 1, 100], nuisance="glm")
+    gaps = frontier.takeup_gap
+    assert gaps[0] > gaps[1] > gaps[2] and frontier.takeup_gap_low[2] < 0 < frontier.takeup_gap_high[2]
+
+
+def test_many_groups_weights_clusters_and_the_users_own_moment_combine(table, study_of):
+    random = np.random.default_rng(0)
+    data = table.assign(
+        group=pd.cut(table.x1 + random.normal(size=4000), [-9, -1, 0, 1, 9], labels=list("abcd")),
+        weight=random.uniform(0.5, 2, 4000),
+        home=np.arange(4000) // 2,
+        cost=np.exp(0.5 * table.x2),
+    )
+    study = study_of(data, weights="weight", cluster="home")
+    constraints = [je.EncouragementParity(0.1), je.MomentLimit("cost", 0.3), je.Budget(0.2, group="d")]
+    fit = je.learn(study, constraints=constraints, method="one-stage", nuisance="glm", frontier=False)
+    chance = fit.policy.probability(data)
+    rates = [np.average(chance, weights=data.weight * (data.group == label)) for label in "abcd"]
+    measured = [np.ptp(rates), np.average(chance * data.cost, weights=data.weight), rates[3]]
+    np.testing.assert_allclose(fit.limits.training, measured, atol=1e-4)
+    assert (fit.limits.training <= fit.limits.effective + 1e-5).all() and fit.beats_random
+
+
+def test_the_range_of_the_gap_matches_the_truth(table, people, study_of):
+    study = study_of(table, features=["x1", "group"])
+    (row,) = je.takeup_gap_range(study, nuisance="glm").itertuples()
+    means = people.groupby("group")[["true_takeup_0", "true_takeup_1"]].mean()
+    ends = means.true_takeup_0[0] - means.true_takeup_1[1], means.true_takeup_1[0] - means.true_takeup_0[1]
+    assert abs(row.least - ends[0]) < 0.75 * (row.least_high - row.least_low)
+    assert abs(row.most - ends[1]) < 0.75 * (row.most_high - row.most_low)
+    assert row.smallest_absolute == 0
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"method": "two_stage"}, "Did you mean 'two-stage'"),
+        ({"confidence": 95}, "confidence is 95"),
+        ({"allowance": 0.1}, "belong to the pareto method"),
+        ({"constraints": [0.3]}, r"je.Budget\(0.3\)"),
+        ({"policy": "mpl"}, "Did you mean 'mlp'"),
+    ],
+)
+def test_mistakes_are_named(learn, settings, message):
+    with pytest.raises(je.DataError, match=message):
+        learn(**settings)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("simulator", "policy"), [("linear", "linear"), ("nonlinear", "mlp")])
+def test_at_20000_rows_it_gains_95_percent_of_the_best_possible(simulator, policy, study_of, truth):
+    population = draw_population(SIMULATORS[simulator], 20_000, sees_group=False)
+    rows = np.isin(np.array(population.names)[population.layout.column("owner")], ["budget", "takeup_gap"])
+    contrast = population.layout.contrast[rows]
+    limits = np.array([0.3, 0.15, 0.15]) - contrast @ population.base[1:]
+    best = linprog(-population.lift[0], contrast @ population.lift[1:], 20_000 * limits, bounds=(0, 1))
+    people = pd.DataFrame(population.features.T, columns=SIMULATORS[simulator].covariates)
+    shares = []
+    for seed in range(3):
+        study = study_of(je.simulate(simulator, 20_000, seed=seed))
+        fit = je.learn(study, policy, LIMITS, method="naive", frontier=False)
+        shares.append(population.lift[0] @ fit.policy.probability(people) / -best.fun)
+    assert np.mean(shares) >= 0.95
+
+
+class Dropout(linen.Module):
+    @linen.compact
+    def __call__(self, features, deterministic):
+        hidden = linen.Dropout(0.1)(linen.relu(linen.Dense(8)(features)), deterministic)
+        return linen.Dense(1)(hidden)
+
+
+def dropout(features, rngs):
+    layers = (
+        nnx.Linear(features, 8, rngs=rngs),
+        nnx.relu,
+        nnx.Dropout(0.1, rngs=rngs),
+        nnx.Linear(8, 1, rngs=rngs),
+    )
+    return nnx.Sequential(*layers)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("model", [dropout, Dropout(), je.Threshold()], ids=["nnx", "linen", "threshold"])
+@pytest.mark.parametrize("method", PARTS)
+def test_every_method_takes_every_kind_of_model(learn, method, model, people, truth):
+    allowance = {"allowance": 0.15} if method == "pareto" else {}
+    fit = learn(policy=model, method=method, frontier=False, **allowance)
+    assert fit.beats_random and (fit.limits.training <= fit.limits.requested + 1e-5).all()
+    assert truth(fit.policy, people)[2] < 0.15 + 3 * fit.gap("0", "1").takeup.se
