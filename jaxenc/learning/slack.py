@@ -10,6 +10,7 @@ from jaxenc.learning.plan import Learned, Plan, Stage, Targets, answer, tighten
 from jaxenc.learning.program import Part, Program
 from jaxenc.solver.solve import choose_regularisation
 
+JOINT = 1.5
 PILOT_SHARE = 1 - 1 / QUARTERS
 """Optimism falls as 1/n, so that of a policy trained on all rows is this share of the pilots'."""
 
@@ -47,15 +48,15 @@ def one_stage(plan: Plan, parts: tuple[Part, ...], targets: Targets, key: jax.Ar
 
 
 def _critical_values(targets: Targets, near: jax.Array, cost: jax.Array) -> jax.Array:
-    """Share the chance of breaking any limit among those that are ``near``.
+    """Give each limit that is ``near`` a chance of at most α of breaking, and all of them ``JOINT`` times α.
 
     A margin costs its shadow price times its standard error. The cheapest way to a given total chance gives
-    each limit a share roughly in proportion to that cost; a fifth is shared equally, to keep z bounded.
+    each limit a share roughly in proportion to that cost. A fifth is shared equally, to keep z bounded.
     """
-    equal = 1 / jnp.maximum(near.sum(), 1)
-    cost = jnp.where(near, cost, 0.0)
-    by_cost = jnp.where(cost.sum() > 0, cost / jnp.where(cost.sum() > 0, cost.sum(), 1), equal)
-    return -ndtri((1 - targets.confidence) * jnp.where(near, 0.8 * by_cost + 0.2 * equal, equal))
+    count, cost = jnp.maximum(near.sum(), 1), jnp.where(near, cost, 0.0) + 1e-30 * near
+    chances = JOINT * jnp.where(near, 0.8 * cost / (cost.sum() + 1e-35) + 0.2 / count, 1 / count)
+    spare = jnp.where(near, jnp.maximum(chances - 1, 0), 0).sum() / jnp.maximum(count - 1, 1)
+    return -ndtri((1 - targets.confidence) * jnp.minimum(chances + spare, 1))
 
 
 def calibrated(plan: Plan, parts: tuple[Part, ...], targets: Targets, key: jax.Array) -> Learned:

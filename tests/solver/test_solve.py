@@ -51,7 +51,7 @@ def test_results_do_not_depend_on_units(make_problem):
     for unit in (1e-6, 1e6):
         rescaled = problem._replace(gain=problem.gain * unit, features=(problem.features + 3) * 1000)
         solution = je.solve(rescaled, je.Linear(), KEY)
-        assert solution.value / unit == pytest.approx(plain.value, rel=1e-3)
+        assert float(solution.value) / unit == pytest.approx(float(plain.value), rel=1e-3)
         np.testing.assert_allclose(solution.multipliers / unit, plain.multipliers, rtol=0.02)
         changed = solution.probability(rescaled.features) - plain.probability(problem.features)
         assert np.abs(changed).mean() < 0.002
