@@ -38,6 +38,4 @@ if __name__ == "__main__":
     seeds = parser.parse_args().seeds
     with tempfile.TemporaryDirectory() as folder:
         few, many = (peak_megabytes(count, Path(folder)) for count in (seeds, 10 * seeds))
-    print(
-        f"{seeds:,} replicates: {few:.0f} MB. Ten times as many: {many:.0f} MB ({many / few - 1:+.1%})."
-    )
+    print(f"{seeds:,} replicates: {few:.0f} MB. Ten times as many: {many:.0f} MB ({many / few - 1:+.1%}).")

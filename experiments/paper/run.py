@@ -29,7 +29,7 @@ from jaxenc.sweeps.truth import draw_population, fixed_draw, layout_of
 HERE = Path(__file__).parent
 PANELS = {
     "regret": "Regret",
-    "takeup_gap": "Take-up gap (dotted: effective limit)",
+    "takeup_gap": "Take-up gap (dotted: aimed at)",
     "coverage": "Runs within the limit",
     "lagrangian_regret": "Lagrangian regret",
 }

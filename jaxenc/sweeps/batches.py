@@ -10,7 +10,7 @@ from collections.abc import Callable, Hashable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from functools import cache, lru_cache, partial
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -19,12 +19,15 @@ from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from jaxenc.errors import DataError
 from jaxenc.learning.plan import Targets
+from jaxenc.solver.compiling import compiler_options
 from jaxenc.sweeps.dispatch import cores
 from jaxenc.sweeps.replicate import Outcome, Recipe, Yardstick, replicate
 from jaxenc.sweeps.truth import Population, draw_population
 
 GIGABYTE = 2**30
 SEEDS = PartitionSpec("seeds")
+LIGHT_OPTIMISATION = {"xla_backend_optimization_level": 1, "xla_llvm_disable_expensive_passes": True}
+"""On a CPU, compiling is most of a small sweep's time, and LLVM's costlier passes do not repay it."""
 
 
 @dataclass(frozen=True)
@@ -79,17 +82,6 @@ def batched(recipe: Recipe) -> Callable[..., Outcome]:
     return jax.vmap(partial(replicate, recipe), in_axes=(0, None, None, None))
 
 
-@cache
-def _compiler_options() -> dict[str, Any]:
-    """XLA's older CPU emitters compile a replicate in two thirds of the time. Not every version has them."""
-    options: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False} if jax.default_backend() == "cpu" else {}
-    try:
-        jax.jit(lambda: 0).lower().compile(options)
-    except jax.errors.JaxRuntimeError:
-        return {}
-    return options
-
-
 class Program(NamedTuple):
     """A compiled batch, with its replicates and its working memory on each device."""
 
@@ -110,10 +102,11 @@ def _compile(recipe: Keyed, arguments: Keyed, memory: float) -> Program:
             check_vma=False,
         )
     )
+    options = compiler_options() | (LIGHT_OPTIMISATION if jax.default_backend() == "cpu" else {})
     width = preferred_width(recipe.value.rows)
     while True:
         seeds = jax.ShapeDtypeStruct((mesh.size * width,), np.int32, sharding=NamedSharding(mesh, SEEDS))
-        compiled = function.lower(seeds, *arguments.value).compile(_compiler_options())
+        compiled = function.lower(seeds, *arguments.value).compile(options)
         needed = getattr(compiled.memory_analysis(), "temp_size_in_bytes", 0) / GIGABYTE
         if needed <= memory:
             return Program(compiled, width, needed)

@@ -108,7 +108,7 @@ def make_parts(recipe: Recipe, draw: Draw, features: jax.Array, key: jax.Array) 
     sizes = [int(np.isin(dealt[1], quarters).sum()) for quarters in splits]
     longest = max(sizes)
 
-    def score(rows: jax.Array, size: jax.Array | int) -> Scores:
+    def score(rows: jax.Array, size: jax.Array) -> tuple[Scores, jax.Array]:
         observed = encouraged[rows], treated[rows], outcome[rows]
         if recipe.nuisance == "truth":
             propensity = jnp.clip(draw.truth.propensity, *clip_bounds(encouraged, jnp.ones(recipe.rows)))
@@ -118,7 +118,7 @@ def make_parts(recipe: Recipe, draw: Draw, features: jax.Array, key: jax.Array) 
         else:
             present = jnp.arange(longest) < size
             predictions = cross_fit_glm(covariates[rows], *observed, present, fold[rows], folds=recipe.folds)
-        return make_scores(*observed, predictions)
+        return make_scores(*observed, predictions), predictions.propensity
 
     def members(quarters: tuple[int, ...]) -> jax.Array:
         if longest == recipe.rows:
@@ -127,8 +127,9 @@ def make_parts(recipe: Recipe, draw: Draw, features: jax.Array, key: jax.Array) 
 
     # Padded to one length, the parts are turns of one loop, and the nuisances compile once.
     rows = jnp.stack([members(quarters) for quarters in splits])
-    scores = jax.lax.map(lambda part: score(*part), (rows, np.array(sizes)))
-    reference = {"observed": encouraged, "everyone": jnp.ones_like(encouraged)}.get(recipe.reference)
+    scores, propensity = jax.lax.map(lambda part: score(*part), (rows, np.array(sizes)))
+    # As a policy for new people, the status quo is the chance of encouragement and not the draw.
+    reference = {"observed": propensity, "everyone": jnp.ones_like(propensity)}.get(recipe.reference)
     parts = []
     for index, size in enumerate(sizes):
         own = rows[index, :size]
@@ -139,7 +140,7 @@ def make_parts(recipe: Recipe, draw: Draw, features: jax.Array, key: jax.Array) 
                 group[own],
                 Sample(jnp.ones(size)),
                 quarter[own],
-                reference=None if reference is None else reference[own],
+                reference=None if reference is None else reference[index, :size],
             )
         )
     return tuple(parts)
