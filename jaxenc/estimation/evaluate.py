@@ -2,14 +2,14 @@
 
 from dataclasses import replace
 from numbers import Real
-from typing import Any, get_args
+from typing import Any
 
 import numpy as np
 
 from jaxenc.data.study import Study
 from jaxenc.errors import DataError, suggest
 from jaxenc.estimation.crossfit import CrossFit
-from jaxenc.estimation.nuisance import check_choice, per_row
+from jaxenc.estimation.nuisance import per_row
 from jaxenc.estimation.performance import (
     UNKNOWN,
     Evaluation,
@@ -179,7 +179,6 @@ def evaluate(
     ``policy`` is "everyone", "nobody", "observed", "column:NAME", one chance for all, an array of chances,
     or anything with ``probability(table)``. A policy that needs an arm that the study never shows is refused.
     """
-    check_choice("estimator", estimator, get_args(Estimator))
     crossfit = CrossFit(study, nuisance=nuisance, folds=folds, seed=seed)
     probability = resolve(study, policy)
     # Encouraging everyone alike is of interest only for its gain, which needs the arm of nobody as well.
@@ -218,7 +217,6 @@ def compare(
     seed: int = 0,
 ) -> Evaluation:
     """Estimate every figure of the ``first`` policy minus that of the ``second``, with paired intervals."""
-    check_choice("estimator", estimator, get_args(Estimator))
     crossfit = CrossFit(study, nuisance=nuisance, folds=folds, seed=seed)
     one, other = resolve(study, first), resolve(study, second)
     # Rows on which the policies agree cancel, whatever their overlap.
@@ -245,7 +243,6 @@ def scores(
     seed: int = 0,
 ) -> Scores:
     """Cross-fitted scores of value and take-up under each arm, for the rows of ``study.table``."""
-    check_choice("estimator", estimator, get_args(Estimator))
     crossfit = CrossFit(study, nuisance=nuisance, folds=folds, seed=seed)
     require_overlap(crossfit)
     emit((*study.warnings, *crossfit.warnings))

@@ -98,6 +98,11 @@ def test_few_clusters_get_students_interval_and_a_warning(draw, study_of):
     assert any("too few clusters in 'cluster': 12" in text for text in result.warnings)
 
 
+def test_an_unknown_estimator_is_named(table, study, truth_of):
+    with pytest.raises(je.DataError, match="Did you mean 'doubly-robust'"):
+        je.evaluate(study, "everyone", estimator="doubly robust", nuisance=truth_of(table))
+
+
 def test_a_tiny_group_gets_no_interval(draw, study_of):
     table = draw(600).astype({"group": str})
     table.loc[:3, "group"], table.loc[:3, "R"] = "<few>", [0, 1, 0, 1]

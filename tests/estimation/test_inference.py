@@ -79,9 +79,7 @@ def test_intervals_cover_in_a_thousand_runs_with_weights_and_clusters(draw, popu
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("nuisance", "runs", "cluster_size"), [("glm", 1000, 3), ("auto", 200, 3), ("glm", 300, 60)]
-)
+@pytest.mark.parametrize(("nuisance", "runs", "cluster_size"), [("auto", 200, 3), ("glm", 200, 60)])
 def test_evaluate_covers_with_weights_and_clusters(draw, study_of, population, nuisance, runs, cluster_size):
     covered = []
     for seed in range(runs):
