@@ -4,6 +4,7 @@ import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, ClassVar, Literal, NamedTuple
 
 import flax
@@ -124,6 +125,11 @@ class NnxFactory(NnxClass):
 
     def build(self, columns: int, rngs: nnx.Rngs) -> nnx.Module:
         parameters = inspect.signature(self.factory).parameters
+        if isinstance(self.factory, type):
+            # The metaclass of NNX modules hides the constructor's signature.
+            parameters = inspect.signature(
+                partial(inspect.getattr_static(self.factory, "__init__"), None)
+            ).parameters
         variadic = (inspect.Parameter.VAR_POSITIONAL, inspect.Parameter.VAR_KEYWORD)
         required = [p.name for p in parameters.values() if p.default is p.empty and p.kind not in variadic]
         if len(required) > 2:

@@ -11,6 +11,10 @@ from jaxenc.solver.blocks import Blocks, Scaled, block_at, over_blocks, totals
 from jaxenc.solver.model import PolicyClass, Variables
 from jaxenc.solver.settings import Schedule
 
+INSET = 0.02
+"""Until some rule has met every limit, the multipliers aim up to this far inside them, in scaled units.
+Otherwise the game can approach tight limits from outside, and leave the final LP nothing feasible."""
+
 
 class Regularisation(NamedTuple):
     """How far a network's flexible parameters are trusted. Both numbers are traced."""
@@ -119,6 +123,7 @@ class _Game(NamedTuple):
     learner: Learner
     dual_state: dual.DualState
     latest: Pool  # of one rule
+    met: jax.Array  # whether nobody, or some iterate so far, meets every limit
     settled: jax.Array  # rounds in a row that met the tolerance
 
 
@@ -128,6 +133,8 @@ def play(primal: Primal, scaled: Scaled, limits: jax.Array, key: jax.Array) -> P
     if rule is None:
         return _search_grid(primal, scaled, key)
 
+    soft = scaled.leeway > 0
+
     def one_round(game: _Game) -> _Game:
         multipliers = dual.multipliers(game.dual_state.played)
         learner = primal.train(game.learner, scaled.lagrangian(multipliers), schedule.steps)
@@ -136,8 +143,10 @@ def play(primal: Primal, scaled: Scaled, limits: jax.Array, key: jax.Array) -> P
         violation = latest.loads - limits
         unsettled = jnp.abs(latest.values - game.latest.values) + (multipliers * jnp.abs(violation)).sum()
         close = unsettled + violation.max(initial=0) <= (schedule.tolerance or 0)
-        dual_state = dual.step(game.dual_state, violation, rule, scaled.leeway)
-        return _Game(learner, dual_state, latest, jnp.where(close, game.settled + 1, 0))
+        met = game.met | ((violation <= 0) | soft).all()
+        inset = jnp.where(met | soft, 0.0, INSET * (1 - learner.steps / (schedule.rounds * schedule.steps)))
+        dual_state = dual.step(game.dual_state, violation + inset, rule, scaled.leeway)
+        return _Game(learner, dual_state, latest, met, jnp.where(close, game.settled + 1, 0))
 
     def body(game: _Game, _: None) -> tuple[_Game, Pool]:
         if schedule.tolerance is None:
@@ -149,9 +158,8 @@ def play(primal: Primal, scaled: Scaled, limits: jax.Array, key: jax.Array) -> P
 
     learner = primal.start(key)
     blank = Pool(learner.variables, *[jnp.zeros(())] * 2, *[jnp.zeros_like(limits)] * 2)
-    return jax.lax.scan(
-        body, _Game(learner, dual.start(limits), blank, jnp.array(0)), length=schedule.rounds
-    )[1]
+    game = _Game(learner, dual.start(limits), blank, ((limits >= 0) | soft).all(), jnp.array(0))
+    return jax.lax.scan(body, game, length=schedule.rounds)[1]
 
 
 def _search_grid(primal: Primal, scaled: Scaled, key: jax.Array) -> Pool:
