@@ -102,7 +102,7 @@ def _compile(recipe: Keyed, arguments: Keyed, memory: float) -> Program:
             check_vma=False,
         )
     )
-    options = compiler_options() | (LIGHT_OPTIMISATION if jax.default_backend() == "cpu" else {})
+    options: Any = compiler_options() | (LIGHT_OPTIMISATION if jax.default_backend() == "cpu" else {})
     width = preferred_width(recipe.value.rows)
     while True:
         seeds = jax.ShapeDtypeStruct((mesh.size * width,), np.int32, sharding=NamedSharding(mesh, SEEDS))
