@@ -48,7 +48,7 @@ def truth(name: str, group: str, versus: str) -> dict[str, float]:
 def score(
     name: str, runs: int, rows: int = 20_000, *, nuisance: str = "auto", efficacy: str = "auto"
 ) -> pd.Series:
-    """The shares of runs that name the true driver, that name a wrong one, and in which each interval covers."""
+    """The shares of runs with the true driver, with a wrong one, and in which each interval covers."""
     records = []
     for seed in range(runs):
         # je.audit without the tables that have no bearing on the driver, which take most of its time.
