@@ -50,5 +50,6 @@ from .solver.settings import Solver as Solver
 from .solver.solution import Solution as Solution
 from .solver.solve import solve as solve
 from .sweeps.run import sweep as sweep
+from .sweeps.summary import summarise_sweep as summarise_sweep
 
 __version__: str

@@ -37,8 +37,8 @@ class _Layer(nnx.Module):
         self.kernel = nnx.Param(size * jax.random.normal(rngs(), (outputs, inputs)) / np.sqrt(max(inputs, 1)))
         self.bias = nnx.Param(jnp.zeros(outputs))
 
-    def __call__(self, activations: jax.Array) -> jax.Array:
-        return self.kernel[...] @ activations + self.bias[...][:, None]
+    def __call__(self, activations: jax.Array, gates: jax.Array | float = 1.0) -> jax.Array:
+        return (self.kernel[...] * gates) @ activations + self.bias[...][:, None]
 
 
 class _Network(nnx.Module):
@@ -56,6 +56,8 @@ class _Network(nnx.Module):
         self.linear = _LinearRule(len(self.plain))
         self.embeddings = nnx.List([nnx.Param(jnp.zeros((levels, EMBEDDING_SIZE))) for _, levels in codes])
         widths = [len(self.plain) + EMBEDDING_SIZE * len(codes), *hidden]
+        # Weight decay on a gate and on the weights behind it switches a useless input off for every unit.
+        self.gates = nnx.Param(jnp.ones((1, widths[0])))
         self.layers = nnx.List([_Layer(inputs, outputs, rngs) for inputs, outputs in pairwise(widths)])
         self.head = _Layer(widths[-1], 1, rngs, size=0.3)
 
@@ -67,7 +69,7 @@ class _Network(nnx.Module):
         ]
         activations = jnp.concatenate([plain.T, *embedded])
         for depth, layer in enumerate(self.layers):
-            update = nnx.relu(layer(activations))
+            update = nnx.relu(layer(activations, 1.0 if depth else self.gates[...]))
             activations = activations + update if self.residual and depth else update
         return self.linear(plain) + self.head(activations)[0] + sum(vectors[0] for vectors in embedded)
 

@@ -57,10 +57,10 @@ class PolicyClass(ABC):
 
     def schedule(self) -> Schedule:
         """The training settings that suit this class."""
-        return Schedule(rounds=60, steps=8, optimizer=_ADAM, batch_size=512)
+        return Schedule(rounds=48, steps=6, optimizer=_ADAM, batch_size=512)
 
 
-_ADAM = optax.adam(0.02)
+_ADAM = optax.adam(0.03)
 
 
 def _one_logit_a_row(output: jax.Array, rows: int) -> jax.Array:

@@ -13,10 +13,12 @@ from jaxenc.solver.problem import Problem
 from jaxenc.solver.settings import Schedule
 from jaxenc.solver.surrogates import logistic
 
-DECAYS = (0.5, 0.25, 0.1)
+DECAYS = (0.25, 0.1, 0.04)
 """In units of √(d/n), the size of a chance correlation between the scores and a hidden unit."""
 CHECKPOINTS = 4
 FOLDS = 3
+HELD_OUT_ROWS = 2000
+"""Only as many folds are run as it takes to hold out this many rows."""
 MOST_BLOCKS = 64
 """Held-out blocks beyond these add time and no precision that matters."""
 
@@ -48,8 +50,7 @@ def regularise(problem: Problem, policy: PolicyClass, schedule: Schedule, key: j
 
     count = blocks.weights.shape[0]
     held = min(count // FOLDS, MOST_BLOCKS)
-    # With plenty of rows, one split is as good as three.
-    folds = FOLDS if problem.gain.shape[0] < 10_000 else 1
+    folds = min(-(-HELD_OUT_ROWS * FOLDS // problem.gain.shape[0]), FOLDS)
     segment = -(-schedule.rounds // CHECKPOINTS)
 
     def held_out_losses(fold: jax.Array) -> jax.Array:
