@@ -11,6 +11,7 @@ from jaxenc.solver.blocks import Blocks, Scaled, block_at, over_blocks, totals
 from jaxenc.solver.model import PolicyClass, Variables
 from jaxenc.solver.settings import Schedule
 
+WARM_UP = 2
 INSET = 0.02
 """Until some rule has met every limit, the multipliers aim up to this far inside them, in scaled units.
 Otherwise the game can approach tight limits from outside, and leave the final LP nothing feasible."""
@@ -73,6 +74,9 @@ class Primal(NamedTuple):
         key = jax.random.fold_in(learner.key, learner.steps)
         params, state = learner.variables
         flexible = self.policy.flexible(block.features.shape[0])
+        progress = learner.steps / (self.schedule.rounds * self.schedule.steps)
+        # At full strength from the start, decay would kill units before they had found anything.
+        decay = self.regularisation.weight_decay * jnp.minimum(WARM_UP * progress, 1)
 
         def forward(params: list[jax.Array]) -> tuple[jax.Array, list[jax.Array]]:
             return self.policy.logits(Variables(params, state), block.features.T, key)
@@ -81,7 +85,7 @@ class Primal(NamedTuple):
             logits, new_state = forward(params)
             penalty = sum((leaf**2).sum() for leaf, marked in zip(params, flexible, strict=True) if marked)
             fit = self.schedule.surrogate(logits, score).sum() / size
-            return fit + 0.5 * self.regularisation.weight_decay * penalty, new_state
+            return fit + 0.5 * decay * penalty, new_state
 
         def curvature(direction: list[jax.Array]) -> jax.Array:
             change = jax.jvp(lambda params: forward(params)[0], (params,), (direction,))[1]
@@ -98,7 +102,7 @@ class Primal(NamedTuple):
             curvature=curvature,
         )
         # Shrinking the steps to nothing averages away the noise of minibatches, for any optimiser.
-        pace = 1 - learner.steps / (self.schedule.rounds * self.schedule.steps)
+        pace = 1 - progress
         moved = [
             leaf + (pace * update).astype(leaf.dtype) for leaf, update in zip(params, updates, strict=True)
         ]
