@@ -53,7 +53,8 @@ def study_by(table: pd.DataFrame, group: str) -> je.Study:
 
 def truth(chance: np.ndarray, people: pd.DataFrame, group: str) -> tuple[float, pd.Series]:
     appears, takeup = (
-        (1 - chance) * people[f"true_{name}_0"] + chance * people[f"true_{name}_1"] for name in ("outcome", "takeup")
+        (1 - chance) * people[f"true_{name}_0"] + chance * people[f"true_{name}_1"]
+        for name in ("outcome", "takeup")
     )
     return (100 * (1 - appears) + 20 * takeup).mean(), takeup.groupby(people[group]).mean()
 
@@ -66,13 +67,19 @@ def draw_curves(table: pd.DataFrame, fresh: pd.DataFrame, path: Path) -> None:
             je.learn_robust(study, takeup_gap_penalty=penalty, uncertainty=ASSUMED, sensitivity=False)
             for penalty in PENALTIES
         ]
-        scores, takeups = zip(*(truth(fit.policy.probability(fresh), fresh, group) for fit in fits), strict=True)
+        scores, takeups = zip(
+            *(truth(fit.policy.probability(fresh), fresh, group) for fit in fits), strict=True
+        )
         ends = np.array([(fit.value.low, fit.value.high) for fit in fits]).T
         left.fill_between(PENALTIES, *ends, alpha=0.15, color=colour(0), label="Held-out range")
         left.plot(PENALTIES, scores, "o-", color=colour(0), label="Truth")
-        left.axhline(truth(fresh["recommended"], fresh, group)[0], color="grey", linestyle=":", label="Status quo")
+        left.axhline(
+            truth(fresh["recommended"], fresh, group)[0], color="grey", linestyle=":", label="Status quo"
+        )
         for place, label in enumerate(study.group_labels):
-            rows = [fit.tables()["groups"].set_index(["group", "figure"]).loc[label, "takeup"] for fit in fits]
+            rows = [
+                fit.tables()["groups"].set_index(["group", "figure"]).loc[label, "takeup"] for fit in fits
+            ]
             ends = np.array([row[["low", "high"]] for row in rows], float).T
             right.fill_between(PENALTIES, *ends, alpha=0.15, color=colour(place))
             right.plot(PENALTIES, [rates[label] for rates in takeups], "o-", color=colour(place), label=label)
@@ -81,16 +88,23 @@ def draw_curves(table: pd.DataFrame, fresh: pd.DataFrame, path: Path) -> None:
             axes.legend()
         for penalty, score, rates in zip(PENALTIES, scores, takeups, strict=True):
             print(f"{group}, penalty {penalty:g}: true score {score:.2f}, true gap {np.ptp(rates):.3f}")
-    figure.suptitle("Simulated defendants: the price of parity (lines are the truth, bands the held-out ranges)")
+    figure.suptitle(
+        "Simulated defendants: the price of parity (lines are the truth, bands the held-out ranges)"
+    )
     figure.savefig(path, dpi=110)
 
 
 def main(out: Path) -> None:
     out.mkdir(parents=True, exist_ok=True)
     table, fresh = defendants(0), defendants(1)
-    table[[*COVARIATES, "recommended", "supervised", "failed_to_appear"]].to_csv(out / "simulated.csv", index=False)
+    table[[*COVARIATES, "recommended", "supervised", "failed_to_appear"]].to_csv(
+        out / "simulated.csv", index=False
+    )
     score, rates = truth(fresh["recommended"], fresh, "race")
-    print(f"status quo: {table['recommended'].mean():.1%} recommended, true score {score:.2f}, gap {np.ptp(rates):.3f}")
+    print(
+        f"status quo: {table['recommended'].mean():.1%} recommended, true score {score:.2f}, gap "
+        f"{np.ptp(rates):.3f}"
+    )
     cards = {
         "pooled": {},
         "penalised": {"takeup_gap_penalty": 20.0},

@@ -104,7 +104,7 @@ def describe(
         frames["odds_ratios"] = odds_ratios(evidence, seed)
     if sensitivity and switched and not evidence.overlap.all():
         frames |= breakdown(evidence, uncertainty, shifts, choice)
-        findings[1:1] = wording.survival(frames["breakdown"])
+        findings[1:1] = wording.survival(frames["breakdown"], fields["improves"])
     constant, limit = (float(value) if np.isfinite(value) else None for value in shifts.constants)
     return fields | {
         "outcome": study.roles.outcome,

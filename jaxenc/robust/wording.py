@@ -59,17 +59,16 @@ def findings(evidence: Evidence, figures: dict[str, Any], subject: str, switched
     )
 
 
-def survival(breakdown: pd.DataFrame) -> Iterator[str]:
+def survival(breakdown: pd.DataFrame, improves: bool) -> Iterator[str]:
     """How far each assumption can be loosened, allowing for sampling error."""
     for row in breakdown[breakdown["basis"] != "identified"].to_dict("records"):
         name = _PARAMETERS[row["parameter"]]
         if row["survives"] == "always":
             yield f"The improvement survives at every value of {name} that was tried."
         elif row["survives"] == "up to":
-            yield (
-                f"An improvement is assured while {name} is at most {row['largest']:.3g} "
-                f"(assumed: {row['assumed']:.3g})."
-            )
+            verb = "is assured while" if improves else "would be assured only if"
+            largest, assumed = row["largest"], row["assumed"]
+            yield f"An improvement {verb} {name} is at most {largest:.3g} (assumed: {assumed:.3g})."
 
 
 def assumptions(evidence: Evidence, uncertainty: Uncertainty, shifts: Shifts) -> Iterator[str]:

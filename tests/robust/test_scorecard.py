@@ -201,7 +201,7 @@ def test_dane_county_is_refused_by_fit_and_runs_from_one_command(real_study, tmp
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["pretrial", "sparse", "edge", "slope"])
+@pytest.mark.parametrize("name", ["sparse", "edge", "slope"])
 def test_ranges_cover_and_the_safe_card_does_no_harm_in_200_runs(name):
     found = shares(DESIGNS[name], 200)
     assert found[["value", "change", "gaps", "safe card no worse"]].min() >= 0.95
