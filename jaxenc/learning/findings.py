@@ -5,9 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from jaxenc.estimation.performance import Estimate, difference, performance
+from jaxenc.estimation.performance import Estimate
 from jaxenc.learning.constraints import Parity
 from jaxenc.learning.frontier import Alternatives, takeup_gap
+from jaxenc.learning.rehearsal import Rehearsal
 from jaxenc.learning.training import Training
 
 LEARNED, SINGLE, RANDOM, NO_PARITY = (
@@ -29,34 +30,33 @@ class Comparison:
     def __init__(
         self,
         training: Training,
-        learned: np.ndarray,
-        single: np.ndarray,
+        learned: Rehearsal,
+        single: Rehearsal,
         others: Alternatives,
         reference: np.ndarray | None,
     ) -> None:
         study, fold = training.study, training.crossfit.fold
-        self.study, self.constraints = study, training.constraints
+        self.study = study
         # Matching the rate fold by fold keeps a difference in rates from passing for targeting.
-        rate = np.bincount(fold, study.weights * learned) / np.maximum(
-            np.bincount(fold, study.weights), 1e-300
+        encouraged, everyone = (
+            np.bincount(fold, study.weights * share) for share in (learned.probability, 1)
         )
+        rate = np.minimum(encouraged / np.maximum(everyone, 1e-300), 1.0)
         parity = any(isinstance(constraint, Parity) for constraint in training.constraints)
         policies = {
             LEARNED: learned,
             SINGLE: single,
-            RANDOM: np.minimum(rate[fold], 1.0),
-            **({} if reference is None else {"reference": reference}),
+            RANDOM: Rehearsal(rate[fold], rate[:, None]),
+            **({} if reference is None else {"reference": Rehearsal(reference)}),
             **({NO_PARITY: others.without_parity} if parity else {}),
             "unconstrained": others.unconstrained,
-            "observed": study.encouraged,
-            "everyone": np.ones(study.rows),
-            "nobody": np.zeros(study.rows),
+            "observed": Rehearsal(study.encouraged),
+            "everyone": Rehearsal(np.ones(study.rows)),
+            "nobody": Rehearsal(np.zeros(study.rows)),
         }
-        self.figures = {name: performance(study, training.scores, other) for name, other in policies.items()}
-        self.advantage = {
-            name: difference(study, training.scores, learned, other).value for name, other in policies.items()
-        }
-        self.yardstick = performance(study, training.scores, others.without_parity)
+        self.figures = {name: training.measure(other) for name, other in policies.items()}
+        self.advantage = {name: training.measure(learned, other).value for name, other in policies.items()}
+        self.yardstick = self.figures.get(NO_PARITY) or training.measure(others.without_parity)
 
     def better_than(self, name: str) -> int:
         """1 if the learned policy is distinguishably better than the named one, −1 if worse, and else 0."""

@@ -9,12 +9,13 @@ import pandas as pd
 
 from jaxenc.data.study import Study
 from jaxenc.errors import DataError
-from jaxenc.estimation.performance import UNKNOWN, Estimate, Performance, performance
+from jaxenc.estimation.performance import UNKNOWN, Estimate, Performance
 from jaxenc.estimation.result import emit
 from jaxenc.learning.constraints import TakeupParity, as_constraints
 from jaxenc.learning.ladder import Ladder, solve_ladder
 from jaxenc.learning.plan import Plan, Targets
 from jaxenc.learning.program import Layout
+from jaxenc.learning.rehearsal import Rehearsal
 from jaxenc.learning.training import Training
 from jaxenc.progress import track
 from jaxenc.solver.compiling import compiled
@@ -29,14 +30,14 @@ class Point(NamedTuple):
 
     setting: float  # its limit or penalty
     feasible: bool
-    probability: np.ndarray  # held out
+    policy: Rehearsal
 
 
 class Alternatives(NamedTuple):
-    """Held-out chances under other limits than those requested."""
+    """Policies under other limits than those requested."""
 
-    without_parity: np.ndarray
-    unconstrained: np.ndarray
+    without_parity: Rehearsal
+    unconstrained: Rehearsal
     frontier: list[Point]
 
 
@@ -82,7 +83,7 @@ def alternatives(
         for fold in track(range(training.crossfit.folds), "Cross-validating other limits")
     ]
     held_out = [
-        training.held_out(
+        training.rehearsal(
             [jax.tree.map(lambda array, place=place: array[place], fold.rule) for fold in folds]
         )
         for place in range(len(rungs))
@@ -107,7 +108,7 @@ def frontier_table(
     """One row for each point, with its limit or penalty in the column ``setting``."""
     rows = []
     for point in points:
-        figures = performance(training.study, training.scores, point.probability)
+        figures = training.measure(point.policy)
         row = {setting: point.setting, "feasible": point.feasible}
         row |= takeup_gap(figures, yardstick).columns("takeup_gap")
         row |= figures.gain.columns("gain") | figures.value.columns("value")
@@ -157,5 +158,5 @@ def frontier(
     kept, shares = training.layout.row_limits(training.limits), () if levels or prices else (1.0, *SHARES)
     found = alternatives(training, kept, limits=levels, penalties=prices, shares=shares)
     emit((*study.warnings, *training.crossfit.warnings))
-    yardstick = performance(study, training.scores, found.without_parity)
+    yardstick = training.measure(found.without_parity)
     return frontier_table(training, "penalty" if prices else "limit", found.frontier, yardstick)

@@ -22,6 +22,7 @@ from jaxenc.learning.fit import Fit
 from jaxenc.learning.frontier import SHARES, Point, alternatives, frontier_table
 from jaxenc.learning.methods import DEFAULT_ALLOWANCE_SHARE, DEFAULT_METHOD, PARTS, run_method
 from jaxenc.learning.plan import DECLINED, FAILED, INFEASIBLE, OK, Learned, Plan, Targets
+from jaxenc.learning.rehearsal import Rehearsal
 from jaxenc.learning.training import Training
 from jaxenc.learning.vouching import Verdicts
 from jaxenc.policies.catalogue import class_name
@@ -106,7 +107,7 @@ def _convergence(verdicts: Verdicts) -> pd.DataFrame:
 
 
 def _frontier(
-    training: Training, points: list[Point], learned: np.ndarray, comparison: Comparison
+    training: Training, points: list[Point], learned: Rehearsal, comparison: Comparison
 ) -> pd.DataFrame:
     """The feasible points, with the learned policy among them."""
     if not points:
@@ -200,17 +201,17 @@ def learn(
     verdicts = Verdicts(training, method, targets, learned)
     _require_success(training, method, verdicts)
     # Each solve runs in the background while the host fits the next fold's nuisances.
-    rehearsals = jax.device_get([train(fold) for fold in track(range(folds), "Cross-validating it")])
-    held_out = training.held_out([fold.solution.rule for fold in rehearsals])
-    single = training.held_out([fold.solution.single for fold in rehearsals])
+    by_fold = jax.device_get([train(fold) for fold in track(range(folds), "Cross-validating it")])
+    held_out = training.rehearsal([fold.solution.rule for fold in by_fold])
+    single = training.rehearsal([fold.solution.single for fold in by_fold])
     shares = (1.0, *SHARES) if frontier and len(study.group_labels) > 1 else ()
     others = alternatives(training, learned.effective, shares=shares)
     comparison = Comparison(training, held_out, single, others, baseline)
     cautions = [
         *verdicts.warnings(),
-        *verdicts.broken(held_out, "the policy"),
-        *verdicts.broken(single, "the best single rule"),
-        *_procedure_warnings(learned, rehearsals),
+        *verdicts.broken(held_out.probability, "the policy"),
+        *verdicts.broken(single.probability, "the best single rule"),
+        *_procedure_warnings(learned, by_fold),
         *study.warnings,
         *training.crossfit.warnings,
     ]
@@ -237,7 +238,7 @@ def learn(
         deterministic_performance=comparison.figures[SINGLE],
         beats_random=comparison.better_than(RANDOM) > 0,
         comparisons=comparison.table(),
-        limits=verdicts.table(held_out),
+        limits=verdicts.table(held_out.probability),
         frontier=_frontier(training, others.frontier, held_out, comparison),
         convergence=_convergence(verdicts),
     )

@@ -14,9 +14,11 @@ from jaxenc.estimation.evaluate import require_overlap
 from jaxenc.estimation.folds import QUARTERS, seed_keys
 from jaxenc.estimation.moments import Moments, Sample
 from jaxenc.estimation.nuisance import per_row
+from jaxenc.estimation.performance import Performance
 from jaxenc.estimation.scores import Scores
 from jaxenc.learning.constraints import Constraint, MomentLimit
 from jaxenc.learning.program import Layout, Part, moments_of
+from jaxenc.learning.rehearsal import Rehearsal, measure
 from jaxenc.policies.catalogue import bind
 from jaxenc.policies.mixture import MixturePolicy, apply_rule
 from jaxenc.solver.settings import Solver
@@ -117,13 +119,14 @@ class Training:
         self.solver = replace(self.solver, rounds=4 * self.policy.schedule().rounds)
         return True
 
-    def held_out(self, rules: Sequence[Rule]) -> np.ndarray:
-        """Each row's chance under the rule that was trained without its fold."""
-        probability = np.empty(self.study.rows)
-        for fold, rule in enumerate(rules):
-            rows = self.crossfit.fold == fold
-            probability[rows] = apply_rule(rule, self.features[rows])
-        return probability
+    def rehearsal(self, rules: Sequence[Rule]) -> Rehearsal:
+        """The chances under the rules that were trained without each fold in turn."""
+        by_fold = np.stack([apply_rule(rule, self.features).astype(np.float32) for rule in rules])
+        return Rehearsal(by_fold[self.crossfit.fold, np.arange(self.study.rows)].astype(float), by_fold)
+
+    def measure(self, policy: Rehearsal, minus: Rehearsal | None = None) -> Performance:
+        """A policy's held-out figures, or their paired differences from another's."""
+        return measure(self.study, self.scores, policy, minus)
 
     def deliver(self, rule: Rule) -> MixturePolicy:
         """A rule as a policy that reads tables."""

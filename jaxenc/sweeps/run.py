@@ -65,6 +65,7 @@ def sweep(
         chunk = CHUNK if scheduler or workers else max(CHUNK, jax.local_device_count() * preferred_width(1))
     queues = grid.pending(store.read(), chunk, memory)
     if queues:
+        store.require_resumable()
         _run(grid, store, queues, workers, scheduler, threads)
     results = store.finish()
     emit(tuple(_cautions(grid, results)))

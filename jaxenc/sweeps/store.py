@@ -42,6 +42,7 @@ class Store:
             "probes": dict(probes),
             "versions": {**versions(), "python": platform.python_version()},
         }
+        self._upgrades: list[str] = []
         check_output([self.folder / MANIFEST, self.folder / RESULTS])
         if (self.folder / MANIFEST).exists():
             self._require_same_sweep()
@@ -59,24 +60,28 @@ class Store:
                 )
             changes = list(_changes(stored["config"], self.manifest["config"]))
             changes = changes or list(_edited(stored["probes"], self.manifest["probes"]))
-            began, upgrades = stored["versions"]["jaxenc"], list(_changes(stored["versions"], versions()))
+            upgrades = list(_changes(stored["versions"], versions()))
         except DataError:
             raise
         except (OSError, ValueError, LookupError, TypeError, AttributeError, RecursionError) as error:
             raise DataError(f"{path} is damaged ({error!r}). {_ELSEWHERE}") from None
         if changes:
             raise DataError(f"{self.folder} holds a different sweep: {'; '.join(changes)}. {_ELSEWHERE}")
-        if began != __version__:
+        self._upgrades, self.manifest = upgrades, stored
+
+    def require_resumable(self) -> None:
+        """Refuse to add replicates from another version of jaxenc. A finished sweep opens in any version."""
+        if (began := self.manifest["versions"].get("jaxenc")) != __version__:
             raise DataError(
-                f"The sweep in {self.folder} was run by jaxenc {began}, and this is {__version__}, whose "
-                f"methods may differ. {_ELSEWHERE}"
+                f"The sweep in {self.folder} was begun by jaxenc {began}, and this is {__version__}, whose "
+                f"methods may differ. Finish it with that version. {_ELSEWHERE}"
             )
-        if upgrades:
+        if self._upgrades:
             warnings.warn(
-                f"Since the sweep in {self.folder} began, {'; '.join(upgrades)}. "
-                "Any new replicates may round differently.",
+                f"Since the sweep in {self.folder} began, {'; '.join(self._upgrades)}. "
+                "The new replicates may round differently.",
                 JaxencWarning,
-                stacklevel=4,
+                stacklevel=3,
             )
 
     def _chunks(self) -> list[Path]:

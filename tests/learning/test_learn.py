@@ -77,8 +77,7 @@ def test_noise_is_not_presented_as_targeting(learn, table):
         gains.append(fit.gain.estimate / fit.gain.se)
         claims += fit.beats_random
         assert fit.beats_random or not fit.findings[0].startswith("Targeting beats")
-    # Folds share training rows, which can raise the variance of a cross-validated mean up to twofold.
-    assert abs(np.mean(gains)) < 3 * np.sqrt(2 / 12) and claims <= 2
+    assert abs(np.mean(gains)) < 3 / np.sqrt(12) and claims <= 2
 
 
 def test_units_and_offsets_change_nothing(fit, learn, table):
@@ -115,8 +114,11 @@ def test_limits_that_cannot_be_met_come_with_a_range_that_can(learn, table):
 
 
 def test_certified_passes_its_own_test_or_declines(learn, people, truth):
-    _, encouraged, gap = truth(learn(method="certified").policy, people)
-    assert 0.1 < encouraged <= 0.3 and gap <= 0.15
+    """One run may break a limit by chance. The rate at which it does is tested with the sweeps."""
+    fit = learn(method="certified")
+    _, encouraged, gap = truth(fit.policy, people)
+    assert fit.limits.vouched.all() and (fit.limits.training < fit.limits.requested).all()
+    assert 0.1 < encouraged <= 0.3 and gap <= 0.15 + fit.gap("0", "1").takeup.se
     with pytest.raises(je.InfeasibleError, match=r"smallest limit .* would need about") as caught:
         learn([je.Budget(0.3), je.TakeupParity(0.01)], method="certified")
     assert caught.value.attainable["take-up gap"][0] > 0.03
@@ -164,8 +166,8 @@ def test_many_groups_weights_clusters_and_the_users_own_moment_combine(table, st
     assert (fit.limits.training <= fit.limits.effective + 1e-5).all() and fit.beats_random
 
 
-def test_the_range_of_the_gap_matches_the_truth(table, people, study_of):
-    study = study_of(table, features=["x1", "group"])
+def test_the_range_of_the_gap_matches_the_truth(people, study_of):
+    study = study_of(people[:20_000], features=["x1", "group"])
     (row,) = je.takeup_gap_range(study, nuisance="glm").itertuples()
     means = people.groupby("group")[["true_takeup_0", "true_takeup_1"]].mean()
     ends = means.true_takeup_0[0] - means.true_takeup_1[1], means.true_takeup_1[0] - means.true_takeup_0[1]
@@ -204,6 +206,29 @@ def test_at_20000_rows_it_gains_95_percent_of_the_best_possible(simulator, polic
         fit = je.learn(study, policy, LIMITS, method="naive", frontier=False)
         shares.append(population.lift[0] @ fit.policy.probability(people) / -best.fun)
     assert np.mean(shares) >= 0.95
+
+
+@pytest.mark.slow
+def test_the_interval_for_targeting_covers_zero_when_everyone_gains_alike(study_of):
+    """Without the allowance for folds that train each other, these ratios have a spread of 1.3."""
+    table, ratios = je.simulate("minority", 2000), []
+    for seed in range(200):
+        outcome = np.random.default_rng(seed).normal(size=2000) + 0.3 * table.encouraged
+        study = study_of(table.assign(outcome=outcome), group=None)
+        fit = je.learn(study, constraints=je.Budget(0.3), method="naive", nuisance="glm", seed=seed)
+        row = fit.comparisons.set_index("policy").loc["random at the same rate"]
+        ratios.append(1.96 * row.difference / (row.difference_high - row.difference))
+    assert abs(np.mean(ratios)) < 3 / np.sqrt(200) and abs(np.std(ratios) - 1) < 3 / np.sqrt(400)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("method", "most"), [("certified", 0.05), ("calibrated", 0.10)])
+def test_the_limits_hold_on_new_people(method, most, tmp_path):
+    limits = {"budget": 0.3, "takeup_gap": 0.15}
+    config = {"simulators": "snap", "rows": 4000, "methods": method, "seeds": 300, "limits": limits}
+    results = je.sweep(config, tmp_path)
+    assert (results.status == "ok").mean() > 0.5
+    assert results.broke.fillna(False).mean() <= most + 2 * np.sqrt(most * (1 - most) / 300)
 
 
 class Dropout(linen.Module):
