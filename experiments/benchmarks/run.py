@@ -24,6 +24,8 @@ WORKER = Path(__file__).with_name("worker.py")
 SOLVE, PRODUCTS = "with_jaxenc:solve", "with_jaxenc:products"
 # The width of je.MLP(). It is not imported, because a child process inherits its parent's peak memory.
 HIDDEN = 32
+# The weight decay that Cooper was tuned to. With it given, the two sides do the same job.
+DECAY = 0.003
 OREGON = (
     "--encouragement treatment --treatment medicaid --outcome doc_num_mod_12m --covariates *_list "
     "--group race_white_12m --weights weight_12m --cluster household_id --strata numhh_list,wave_survey12m "
@@ -68,7 +70,8 @@ def contests(shrink):
             (
                 sizes("nonlinear", 64, 2_000),
                 [
-                    ("jaxenc", SOLVE, {**mlp, "cores": CORES}),
+                    ("jaxenc, decay given", SOLVE, {**mlp, "cores": CORES, "weight_decay": DECAY}),
+                    ("jaxenc, decay searched", SOLVE, {**mlp, "cores": CORES}),
                     ("Cooper, one process", "with_cooper:solve", cooper),
                     ("Cooper, all cores", "with_cooper:solve", {**cooper, "cores": CORES}),
                     (

@@ -90,7 +90,10 @@ class Comparison:
         if self.better_than(RANDOM) > 0:
             return f"Targeting beats random assignment at the same rate: {gap}."
         if self.better_than(RANDOM) < 0:
-            return f"Targeting does worse than random assignment at the same rate, which ignores the limits: {gap}."
+            return (
+                "Targeting does worse than random assignment at the same rate, which need not keep the "
+                f"limits: {gap}."
+            )
         return f"Targeting is not distinguishable from random assignment at the same rate: {gap}."
 
     def findings(self) -> Iterator[str]:
@@ -100,9 +103,10 @@ class Comparison:
         net = ", with costs counted," if study.treatment_cost or study.encouragement_cost else ""
         verdict = {1: "an improvement", 0: "not distinguishable from no change", -1: "a loss"}
         yield (
-            f"The policy encourages {learned.encouraged.estimate:.1%} of people. Against encouraging nobody, it "
-            f"changes mean {study.roles.outcome}{net} by {learned.gain}, which is "
-            f"{verdict[self.better_than('nobody')]}, and take-up by {_percent(learned.takeup_gain, ' points')}."
+            f"The policy encourages {learned.encouraged.estimate:.1%} of people. Against encouraging nobody, "
+            f"it changes mean {study.roles.outcome}{net} by {learned.gain}, which is "
+            f"{verdict[self.better_than('nobody')]}, and take-up by "
+            f"{_percent(learned.takeup_gain, ' points')}."
         )
         if (widest := learned.widest_gap()) is not None:
             high, low, gap = widest
@@ -117,8 +121,8 @@ class Comparison:
             unclear = "" if price.excludes_zero else ", which is not distinguishable from nothing"
             yield (
                 f"Without the limits on gaps, the gap in take-up would be "
-                f"{_percent(free[2], ' points')}. The price of fairness is {price} in {study.roles.outcome} per "
-                f"person{unclear}."
+                f"{_percent(free[2], ' points')}. The price of fairness is {price} in {study.roles.outcome} "
+                f"per person{unclear}."
             )
         if "reference" in self.figures:
             yield (
@@ -126,6 +130,6 @@ class Comparison:
                 f"{self.advantage['reference']}."
             )
         yield (
-            "These figures come from cross-validating the whole procedure: each row was scored by a policy that "
-            "was trained without it."
+            "These figures come from cross-validating the whole procedure: each row was scored by a policy "
+            "that was trained without it."
         )

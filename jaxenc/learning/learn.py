@@ -52,8 +52,8 @@ def _require_success(training: Training, method: str, verdicts: Verdicts) -> Non
     learned = verdicts.learned
     if learned.status == FAILED:
         raise DataError(
-            "Training ended in numbers that are not finite. Lower the optimiser's learning rate, or check the "
-            "model, and the outcome for wild values."
+            "Training ended in numbers that are not finite. Lower the optimiser's learning rate, or check "
+            "the model, and the outcome for wild values."
         )
     if learned.status == INFEASIBLE and (error := explain_infeasible(training)) is not None:
         raise error
@@ -73,8 +73,8 @@ def _require_success(training: Training, method: str, verdicts: Verdicts) -> Non
         raise verdicts.refusal()
     if learned.status == INFEASIBLE:
         raise InfeasibleError(
-            f"The limits lie at the very edge of what these rows allow, and the {method} method found no policy "
-            "that meets them. Loosen them a little, or use the naive method, which trains on every row."
+            f"The limits lie at the very edge of what these rows allow, and the {method} method found no "
+            "policy that meets them. Loosen them a little, or use the naive method."
         )
 
 
@@ -88,8 +88,8 @@ def _procedure_warnings(learned: Learned, folds: Sequence[Learned]) -> Iterator[
         raise DataError("Training diverged in cross-validation. Lower the optimiser's learning rate.")
     if missed := sum(int(fold.status != OK) for fold in folds):
         yield (
-            f"In {missed} of {len(folds)} cross-validation folds the method could not meet or certify the limits "
-            "on the smaller sample. The figures use the policy that came closest there."
+            f"In {missed} of {len(folds)} cross-validation folds the method could not meet or certify the "
+            "limits on the smaller sample. The figures use the policy that came closest there."
         )
 
 

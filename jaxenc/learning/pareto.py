@@ -47,7 +47,7 @@ def pareto(plan: Plan, parts: tuple[Part, ...], targets: Targets, key: jax.Array
 
     # The first search has no margin yet, so the one that ignores the gaps runs twice.
     start = jnp.zeros(limits.shape), jnp.zeros(limits.shape)
-    (gaps, margin), (pools, probabilities) = jax.lax.scan(search, start, jnp.array([2.0, 2.0, *SHARES]))
+    (_, margin), (pools, probabilities) = jax.lax.scan(search, start, jnp.array([2.0, 2.0, *SHARES]))
     pool, others = merge(pools), tighten(layout, limits, margin)
     reference = probabilities[1] if part.reference is None else part.reference
     value = estimate(program.gain(plan.sign), part.sample, reference)[0]

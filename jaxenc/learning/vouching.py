@@ -65,8 +65,8 @@ class Verdicts:
         limit = f"the {constraint.title} of {constraint.limit:g}"
         if self.scarce[self.rows[place]].any():
             return (
-                f"The data cannot vouch for {limit}: it rests on fewer than {FEWEST_UNITS} independent rows or "
-                "clusters. Merge small groups, or bring more data."
+                f"The data cannot vouch for {limit}: it rests on fewer than {FEWEST_UNITS} independent rows "
+                "or clusters. Merge small groups, or bring more data."
             )
         bounded_below = self.training.layout.rows[row].never_negative
         if self.method == "naive" and not (bounded_below and self.learned.margin[row] > self.limits[row]):
@@ -99,7 +99,7 @@ class Verdicts:
         }
         reasons = " ".join(map(self.doubt, self._doubted()))
         return InfeasibleError(
-            f"No policy could be certified. {reasons} Other methods return their most cautious policy instead.",
+            f"No policy could be certified. {reasons} Other methods return their most cautious policy.",
             ranges,
         )
 
@@ -139,7 +139,7 @@ class Verdicts:
             price = learned.solution.multipliers[rows].sum()
             vouched = self.hard[place] and self.vouched(place)
             lines.append(
-                [constraint.title, constraint.limit, *map(float, (*figures, low, high, price)), vouched]
+                [constraint.title, constraint.limit, *np.array([*figures, low, high, price], float), vouched]
             )
         columns = ["limit", "requested", "effective", "training", "held_out", "held_out_low", "held_out_high"]
         return pd.DataFrame(lines, columns=[*columns, "shadow_price", "vouched"])

@@ -65,8 +65,8 @@ class MixturePolicy(Policy):
         encoder, custom = Encoder.from_dict(meta["encoder"]), meta["class"] == "custom"
         if custom and model is None:
             raise DataError(
-                "This policy was trained with your own Flax model, and a policy file holds no code. Open it in "
-                "Python with the model that you gave to learn: je.load(path, model=...)."
+                "This policy was trained with your own Flax model, and a policy file holds no code. Open it "
+                "in Python with the model that you gave to learn: je.load(path, model=...)."
             )
         settings = meta["settings"]
         if max(settings.get("depth", 0), np.size(settings.get("hidden"))) > min(len(arrays), MOST_LAYERS):

@@ -81,7 +81,7 @@ class Threshold(ThresholdClass):
             signal = product(directions.T, cross * size[:, None])[None]
             inverse = 1 / (strength + PENALTIES[:, None, None])
             error = variance[None] - (signal**2 * inverse * (2 - strength * inverse)).sum(axis=1)
-            # Counting each degree of freedom 1.4 times corrects GCV's habit of undersmoothing (Kim and Gu 2004).
+            # Counting each degree of freedom 1.4 times curbs GCV's undersmoothing (Kim and Gu 2004).
             spare = jnp.maximum(1 - 1.4 * (1 + (strength * inverse).sum(axis=1)) / rows, 1e-3)
             return jnp.maximum(error, 0) / spare**2, size[None, :, None] * product(
                 directions, signal * inverse

@@ -21,5 +21,5 @@ def compiler_options() -> dict[str, Any]:
 
 @cache
 def compiled(kernel: Callable[..., Any]) -> Callable[..., Any]:
-    """A kernel whose first argument is static, jitted for the host to call. It cannot go inside another jit."""
+    """A kernel whose first argument is static, jitted for the host. It cannot go inside another jit."""
     return jax.jit(kernel, static_argnums=0, compiler_options=compiler_options())

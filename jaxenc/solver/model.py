@@ -186,7 +186,7 @@ class LinenClass(PolicyClass):
         except flax.errors.InvalidRngError as error:
             raise DataError(
                 "The Linen model draws random numbers when it is not training, so its decisions would change "
-                "from call to call. Give its __call__ a `train` or `deterministic` argument that turns dropout off."
+                "from call to call. Give its __call__ a `train` or `deterministic` argument."
             ) from error
         return _one_logit_a_row(output, features.shape[0]), jax.tree.leaves({**state, **changed})
 

@@ -21,7 +21,7 @@ from jaxenc.solver.solution import EVERYONE, LEARNED, NOBODY, Rule, Solution, Tr
 from jaxenc.solver.tuning import regularise
 
 ROUNDING = 16
-"""Limits are aimed inside by, and forgiven by, this many units in the last place of the mean absolute lift."""
+"""Limits are aimed inside by, and forgiven by, this many roundings of the mean absolute lift."""
 
 
 class Prepared(NamedTuple):
@@ -54,7 +54,7 @@ class Prepared(NamedTuple):
         return values, merits, jnp.concatenate([self.scaled.loads(constant), pool.loads])
 
     def mix(self, pool: Pool, limits: jax.Array, give: jax.Array | None = None) -> Mixture:
-        """The best mixture of the candidates. Limits that cannot all be met stretch in proportion to ``give``."""
+        """The best mixture of the candidates. If they must, limits stretch in proportion to ``give``."""
         scaled = self.scaled
         _, merits, loads = self.candidates(pool)
         excess = (loads - scaled.scale_limits(limits)[None, :]).T
@@ -170,7 +170,7 @@ def _solve(problem: Problem, key: jax.Array, policy: PolicyClass, solver: Solver
 def _envelope(
     policy: PolicyClass, solver: Solver, primals: tuple[Problem, jax.Array], tangents: tuple[Problem, Any]
 ) -> tuple[Solution, Solution]:
-    """At the optimum the value moves as the Lagrangian does with the policy and the multipliers held still."""
+    """At the optimum the value moves as the Lagrangian does with the policy and multipliers held still."""
     problem, key = primals
     solution = _solve(problem, key, policy, solver)
     probability = solution.rule.probability(problem.features)

@@ -16,7 +16,7 @@ GAIN = CHANCE * (SCORES.value[1] - SCORES.value[0])
 
 
 def mean(values, group=None):
-    rows = slice(None) if group is None else GROUP == LABELS.index(group)
+    rows = slice(None) if group is None else LABELS.index(group) == GROUP
     return np.average(values[rows], weights=WEIGHTS[rows])
 
 
@@ -64,7 +64,7 @@ def test_the_worst_standard_error_bounds_every_policy_and_is_exact_for_a_budget(
     worst = worst_standard_error(program)
     assert worst[0] == pytest.approx(0.5 * np.sqrt((WEIGHTS**2).sum()) / WEIGHTS.sum())
     for share in (0, 0.3, 0.5, 1):
-        assert (program.standard_error(1.0 * (CHANCE < share)) <= worst * np.sqrt(ROWS / (ROWS - 1))).all()
+        assert (program.standard_error(1.0 * (share > CHANCE)) <= worst * np.sqrt(ROWS / (ROWS - 1))).all()
 
 
 @pytest.mark.parametrize(

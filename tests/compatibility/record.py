@@ -1,0 +1,79 @@
+"""Store a policy of each kind and a sweep, with their outputs: python -m tests.compatibility.record FOLDER
+
+Run it once for each new file format. All data are simulated.
+"""
+
+import sys
+from pathlib import Path
+
+import numpy as np
+from flax import nnx
+
+import jaxenc as je
+
+ROLES = {"encouragement": "encouraged", "treatment": "treated", "outcome": "outcome", "group": "group"}
+SWEEP = {
+    "simulators": "minority",
+    "rows": 500,
+    "methods": "naive",
+    "seeds": 8,
+    "population": 20_000,
+    "limits": {"budget": 0.3, "takeup_gap": 0.15},
+}
+
+
+def own_model(features, rngs):
+    return nnx.Sequential(nnx.Linear(features, 4, rngs=rngs), nnx.relu, nnx.Linear(4, 1, rngs=rngs))
+
+
+def with_awkward_columns(table):
+    rows = np.arange(len(table))
+    regions = np.array(["north", "south", "$50k+", "東"])
+    return table.assign(
+        x4=table.x4.mask(rows % 11 == 0), region=regions[rows % 4], id=[f"{row:05}" for row in rows]
+    )
+
+
+def record(folder):
+    folder.mkdir()
+    table = with_awkward_columns(je.simulate("nonlinear", 3000))
+    study = je.Study(table, **ROLES, covariates=["x*", "region"])
+    classes = {
+        "linear": je.Linear(),
+        "mlp": je.MLP(hidden=8, embed_above=3),
+        "residual-mlp": je.ResidualMLP(width=4),
+        "monotone": je.Monotone(increasing="x1", hidden=4),
+        "threshold": je.Threshold(),
+        "custom": own_model,
+    }
+    limits, solver = [je.Budget(0.3), je.TakeupParity(0.1)], je.Solver(weight_decay=0.001)
+    settings = {"method": "naive", "nuisance": "glm", "frontier": False, "solver": solver}
+    policies = {name: je.learn(study, model, limits, **settings).policy for name, model in classes.items()}
+
+    scores = ["fta", "nca", "age", "felony", "male"]
+    court = je.Study(je.simulate("pretrial", 20_000), **ROLES, covariates=scores, treatment_cost=0.2)
+    robust = {
+        "constraints": [je.Budget(0.18)],
+        "uncertainty": je.Uncertainty(monotone=True),
+        "sensitivity": False,
+    }
+    policies["scorecard"] = je.scorecard(court, ["fta", "nca"], split="age", **robust).policy
+    policies["tree"] = je.learn_robust(court, **robust).policy
+
+    people = with_awkward_columns(je.simulate("nonlinear", 60, seed=1))[
+        ["id", "x1", "x2", "x3", "x4", "region"]
+    ]
+    people = people.join(je.simulate("pretrial", 60, seed=1)[scores]).round(3)
+    people.to_csv(folder / "people.csv", index=False)
+    expected = people[["id"]].copy()
+    for name, policy in policies.items():
+        policy.save(folder / f"{name}.jaxenc")
+        expected[f"{name} probability"] = policy.probability(folder / "people.csv")
+        expected[f"{name} encourage"] = policy.assign(folder / "people.csv", seed=7, id="id")
+    expected["lottery"] = policies["linear"].assign(folder / "people.csv", seed=7, at_most=5)
+    expected.to_csv(folder / "expected.csv", index=False)
+    je.sweep(SWEEP, folder / "sweep").to_csv(folder / "sweep.csv", index=False)
+
+
+if __name__ == "__main__":
+    record(Path(sys.argv[1]))
