@@ -10,6 +10,7 @@ from jaxenc.policies.networks import MLP, Embedding, Linear, Monotone, ResidualM
 from jaxenc.policies.threshold import Threshold
 from jaxenc.solver.model import PolicyClass, as_policy_class
 
+MOST_THRESHOLD_COLUMNS = 1000
 CLASSES: dict[str, Any] = {
     "linear": Linear,
     "mlp": MLP,
@@ -57,6 +58,11 @@ def bind(policy: Any, study: Study) -> tuple[PolicyClass, Encoder]:
         )
         policy = replace(policy, increasing=increasing, decreasing=decreasing)
     elif isinstance(policy, Threshold):
+        if len(encoder.names) > MOST_THRESHOLD_COLUMNS:
+            raise DataError(
+                f"The features make {len(encoder.names):,} columns, and a threshold policy takes at most "
+                f"{MOST_THRESHOLD_COLUMNS:,}. Merge categories, or use the mlp policy, which embeds them."
+            )
         group = encoder.slices.get(study.roles.group or "", slice(0))
         policy = replace(policy, interact=range(len(encoder.names))[group])
     return policy, encoder

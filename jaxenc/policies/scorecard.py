@@ -157,7 +157,8 @@ class ScorecardPolicy(Policy):
 
     def by_present(self, table: Table) -> tuple[np.ndarray, list[str]]:
         """[2, n] each row's chance if its present recommendation is 0 and if it is 1, and notes."""
-        cell, notes = np.zeros(len(table), int), []
+        cell = np.zeros(len(table), int)
+        notes: list[str] = []
         for axis in self.axes:
             level, found = axis.place(table)
             cell, notes = cell * len(axis.labels) + level, notes + found

@@ -18,6 +18,8 @@ from jaxenc.solver.model import PolicyClass
 from jaxenc.solver.problem import Problem
 from jaxenc.solver.settings import Schedule
 
+MOST_WHITENED = 200
+"""Whitening costs n·d². With more features than this, it would outweigh the whole search."""
 WHITENING_RIDGE = 0.05
 """Keeps collinear features, such as a full set of category indicators, from being blown up."""
 
@@ -126,7 +128,7 @@ def _feature_scaling(blocks: Blocks, policy: PolicyClass) -> FeatureScaling:
     factor = jnp.where(graded > 0, jnp.where(varies, jax.lax.rsqrt(variance), 0.0), 2.0)
     unscaled = np.isin(np.arange(columns), policy.unscaled)
     standard = FeatureScaling(jnp.where(unscaled, 0.0, centre), jnp.where(unscaled, 1.0, factor))
-    if policy.scaling == "standardise":
+    if policy.scaling == "standardise" or not 0 < columns <= MOST_WHITENED:
         return standard
 
     def gram(block: Blocks) -> jax.Array:

@@ -81,12 +81,15 @@ def step(state: DualState, violation: jax.Array, rule: MultiplierRule, leeway: j
     size = jnp.minimum(jnp.abs(state.size) * jnp.where(state.size * violation < 0, SHRINK, GROW), LARGEST)
     push = size * violation * jax.lax.rsqrt(energy + 1e-12)
     change = rule(push)
-    log_weights = state.log_weights + change[:-1] + change[-1]
-    # A soft limit is never worth more than the price of its leeway.
-    spent = (multipliers(log_weights) * leeway).sum()
-    log_weights -= jnp.where(leeway > 0, jnp.log(jnp.maximum(spent, 1.0)), 0.0)
-    log_weights = jnp.minimum(log_weights, 3.0)
-    return DualState(log_weights, log_weights + OPTIMISM * push[:-1], energy, jnp.copysign(size, violation))
+
+    def capped(log_weights: jax.Array) -> jax.Array:
+        """A soft limit is never worth more than the price of its leeway."""
+        spent = (multipliers(log_weights) * leeway).sum()
+        return log_weights - jnp.where(leeway > 0, jnp.log(jnp.maximum(spent, 1.0)), 0.0)
+
+    log_weights = jnp.minimum(capped(state.log_weights + change[:-1] + change[-1]), 3.0)
+    played = capped(log_weights + OPTIMISM * push[:-1])
+    return DualState(log_weights, played, energy, jnp.copysign(size, violation))
 
 
 def shadow_prices(played: jax.Array, loads: jax.Array) -> jax.Array:

@@ -161,6 +161,13 @@ def test_other_settings_come_close_to_the_default(make_problem, solver):
     assert solution.value >= 0.9 * je.solve(problem, je.Linear(), KEY).value
 
 
+def test_a_soft_limit_is_priced_at_its_penalty(make_problem):
+    problem = make_problem(0, noise=0.0, limits=(0.3, 0, 0))._replace(leeway=np.array([0, 20.0, 20.0]))
+    solution = je.solve(problem, je.Linear(), KEY)
+    assert solution.feasible and solution.violation[1] > 0.02
+    np.testing.assert_allclose(solution.multipliers[1:], [1 / 20, 0], atol=1e-3)
+
+
 def test_a_tolerance_stops_the_loop_early(make_problem):
     problem = make_problem(0)
     solution = je.solve(problem, je.Linear(), KEY, je.Solver(rounds=200, tolerance=0.01))
