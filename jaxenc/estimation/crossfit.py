@@ -76,12 +76,10 @@ class CrossFit:
         target: np.ndarray,
         known: np.ndarray,
         matrix: np.ndarray | None = None,
-        weights: np.ndarray | float = 1.0,
     ) -> Model:
         """A task on the ``known`` rows, and the learner chosen for it."""
-        sample = self.sample._replace(weights=self.sample.weights * weights)
         matrix = self._covariates if matrix is None else matrix
-        task = Task(name, matrix, target, known & (sample.weights > 0), sample, self.seed)
+        task = Task(name, matrix, target, known & (self.sample.weights > 0), self.sample, self.seed)
         if not task.known.any():
             raise DataError(
                 f"No row is left to estimate the {name} from. Check that the study has such rows."
@@ -186,42 +184,22 @@ class CrossFit:
         target: np.ndarray,
         *,
         train: np.ndarray | None = None,
-        binary: bool = False,
         matrix: np.ndarray | None = None,
     ) -> np.ndarray:
         """Out-of-fold predictions of any ``target`` for every row, learned from the mask ``train``.
 
-        A ``binary`` target is a chance: it gets the take-up learner, and predictions within [0, 1].
-        ``matrix`` replaces the covariates.
+        It gets the outcome's learner. ``matrix`` replaces the covariates.
         """
         known = np.ones(self.study.rows, bool) if train is None else np.asarray(train, bool)
-        choice = self.nuisance.takeup if binary else self.nuisance.outcome
         target = np.where(known, np.asarray(target, float), np.nan)
-        model = self._model("target", choice, target, known, matrix)
+        model = self._model("target", self.nuisance.outcome, target, known, matrix)
         predicted = np.empty(self.study.rows)
         for fold in range(self.folds):
             held_out = self.fold == fold
             # Where one fold holds every training row, those rows must predict themselves.
             outside = ~held_out if (model[0].known & ~held_out).any() else held_out
             predicted[held_out] = self._held_out(model, outside, np.flatnonzero(held_out))
-        return np.clip(predicted, 0.0, 1.0) if binary else predicted
-
-    def predict_from(
-        self,
-        target: np.ndarray,
-        train: np.ndarray,
-        *,
-        weights: np.ndarray | float = 1.0,
-        matrix: np.ndarray | None = None,
-    ) -> np.ndarray:
-        """Every row's prediction from one model, chosen and trained on the mask ``train`` alone.
-
-        ``weights`` multiply the study's own.
-        """
-        model = self._model(
-            "target", self.nuisance.outcome, np.asarray(target, float), train, matrix, weights
-        )
-        return self._held_out(model, train, np.arange(self.study.rows))
+        return predicted
 
     @property
     def unseen(self) -> overlap.Unseen:

@@ -70,7 +70,6 @@ def test_any_target_is_predicted_out_of_fold_from_the_rows_allowed(draw, study_o
     crossfit, train = CrossFit(study_of(table), nuisance="glm"), table.R.to_numpy() == 1
     target = np.where(train, table.b, np.nan)
     assert np.abs(crossfit.predict(target, train=train) - table.b).mean() < 0.01
-    assert np.abs(crossfit.predict_from(target, train) - table.b).mean() < 0.01
     moved = table.Y + 50 * (crossfit.fold == 2)
     np.testing.assert_array_equal(*(crossfit.predict(y)[crossfit.fold == 2] for y in (table.Y, moved)))
 
