@@ -18,6 +18,8 @@ from jaxenc.solver.model import PolicyClass
 from jaxenc.solver.problem import Problem
 from jaxenc.solver.settings import Schedule
 
+SCALING_ROWS = 65_536
+"""Feature scaling only conditions the search, so this many rows are enough to choose it."""
 MOST_WHITENED = 200
 """Whitening costs n·d². With more features than this, it would outweigh the whole search."""
 WHITENING_RIDGE = 0.05
@@ -98,11 +100,21 @@ def _block_count(rows: int, batch_size: int, at_least: int) -> int:
     return count
 
 
-def _arrange(columns: jax.Array, count: int, devices: int) -> jax.Array:
-    """[n, c] to [count, c, rows], padded with zeros."""
+def _deal(columns: jax.Array, count: int, devices: int) -> jax.Array:
+    """[n, c] to [rows, count, c], padded with zeros."""
     rows = -(-columns.shape[0] // (count * devices)) * devices
     padded = jnp.pad(columns, ((0, rows * count - columns.shape[0]), (0, 0)))
-    arranged = padded.reshape(rows, count, columns.shape[1]).transpose(1, 2, 0)
+    return padded.reshape(rows, count, columns.shape[1])
+
+
+def _arrange(
+    dealt: jax.Array, devices: int, change: Callable[[jax.Array], jax.Array] = jnp.asarray
+) -> jax.Array:
+    """[rows, count, c] to [count, c, rows], with ``change`` applied to each block.
+
+    Gathering a block's rows before turning it keeps the work in the cache.
+    """
+    arranged = jax.lax.map(lambda index: change(dealt[:, index].T), jnp.arange(dealt.shape[1]))
     if devices == 1:
         return arranged
     mesh = Mesh(np.array(jax.local_devices()), ("rows",), axis_types=(AxisType.Auto,))
@@ -111,11 +123,12 @@ def _arrange(columns: jax.Array, count: int, devices: int) -> jax.Array:
 
 def _feature_scaling(blocks: Blocks, policy: PolicyClass) -> FeatureScaling:
     columns = blocks.features.shape[1]
+    weights = blocks.weights
     if policy.scaling == "whiten":
         # The loss weights each row by the size of its score, so that is the metric to whiten in.
         sizes = jnp.abs(blocks.scores)
-        weights = sizes[:, 0] + (sizes[:, 1:].sum(axis=1) / sizes.shape[1] + blocks.weights) / 4
-        blocks = blocks._replace(weights=weights / weights.sum(axis=1).sum())
+        weights = sizes[:, 0] + (sizes[:, 1:].sum(axis=1) / sizes.shape[1] + weights) / 4
+    blocks = blocks._replace(weights=weights / weights.sum(axis=1).sum())
     centre = over_blocks(lambda block: product(block.features, block.weights), blocks)
 
     def spread(block: Blocks) -> jax.Array:
@@ -140,36 +153,37 @@ def _feature_scaling(blocks: Blocks, policy: PolicyClass) -> FeatureScaling:
 
 
 def scale_scores(problem: Problem, count: int, devices: int) -> Scaled:
-    """Lay a completed problem out in ``count`` blocks and rescale its scores, but not its features."""
+    """Lay a completed problem's scores out in ``count`` blocks and rescale them. It has no features yet."""
     assert problem.weights is not None and problem.contrast is not None and problem.leeway is not None
-    weights = _arrange(problem.weights[:, None], count, devices)[:, 0]
-    weights = weights / weights.sum(axis=1).sum()
-    scores = _arrange(jnp.concatenate([problem.gain[None], problem.lifts]).T, count, devices)
+    columns = jnp.concatenate([problem.weights[None], problem.gain[None], problem.lifts]).T
+    arranged = _arrange(_deal(columns, count, devices), devices)
+    weights, scores = arranged[:, 0] / arranged[:, 0].sum(axis=1).sum(), arranged[:, 1:]
     sizes = (jnp.abs(scores) * weights[:, None, :]).sum(axis=2).sum(axis=0)
     units = jnp.where(sizes > 0, sizes, 1.0)
     limit_unit = (jnp.abs(problem.contrast) * sizes[None, 1:]).sum(axis=1)
     limit_unit = jnp.where(limit_unit > 0, limit_unit, 1.0)
-    columns = problem.features.shape[1]
-    features = _arrange(problem.features, count, devices)
-    blocks = Blocks(features, scores / units[None, :, None] * weights[:, None, :], weights)
+    blocks = Blocks(scores[:, :0], scores / units[None, :, None] * weights[:, None, :], weights)
     return Scaled(
         blocks,
         problem.contrast * sizes[None, 1:] / limit_unit[:, None],
         problem.leeway * units[0] / limit_unit,
         units,
         limit_unit,
-        FeatureScaling(jnp.zeros(columns), jnp.ones(columns)),
+        FeatureScaling(jnp.zeros(problem.features.shape[1]), jnp.ones(problem.features.shape[1])),
         over_blocks(lambda block: totals(block.scores, block.weights > 0), blocks),
-        jnp.isfinite(sizes.sum() + jnp.abs(features).sum()) & (problem.weights.min() >= 0),
+        jnp.isfinite(sizes.sum() + problem.features.sum()) & (problem.weights.min() >= 0),
     )
 
 
 def scale(problem: Problem, policy: PolicyClass, schedule: Schedule, at_least: int = 1) -> Scaled:
     """Rescale a completed problem as the policy class wants it, in ``at_least`` blocks."""
     count = _block_count(problem.gain.shape[0], schedule.batch_size, at_least)
-    scaled = scale_scores(problem, count, jax.local_device_count() if schedule.shard else 1)
-    if policy.scaling == "none":
-        return scaled
-    scaling = _feature_scaling(scaled.blocks, policy)
-    features = jax.lax.map(scaling.apply, scaled.blocks.features)
+    devices = jax.local_device_count() if schedule.shard else 1
+    scaled, dealt = scale_scores(problem, count, devices), _deal(problem.features, count, devices)
+    scaling = scaled.scaling
+    if policy.scaling != "none":
+        some = max(SCALING_ROWS // dealt.shape[0], 1)
+        sample = jax.tree.map(lambda array: array[:some], scaled.blocks)
+        scaling = _feature_scaling(sample._replace(features=dealt[:, :some].transpose(1, 2, 0)), policy)
+    features = _arrange(dealt, devices, scaling.apply)
     return scaled._replace(blocks=scaled.blocks._replace(features=features), scaling=scaling)

@@ -1,5 +1,6 @@
 """The primal–dual loop: a policy descends the surrogate while multipliers chase its violations."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -11,6 +12,9 @@ from jaxenc.solver.blocks import Blocks, Scaled, block_at, over_blocks, totals
 from jaxenc.solver.model import PolicyClass, Variables
 from jaxenc.solver.settings import Schedule
 
+GLANCE_ROWS = 16_384
+"""A block of this many rows steers the multipliers well enough. The iterates are then measured on every row
+at the end, which reads the data once and not once a round."""
 WARM_UP = 2
 INSET = 0.02
 """Until some rule has met every limit, the multipliers aim up to this far inside them, in scaled units.
@@ -114,13 +118,24 @@ class Primal(NamedTuple):
         """Several steps against fixed multipliers."""
         return jax.lax.fori_loop(0, steps, lambda _, learner: self.step(learner, lagrangian), learner)
 
+    def _totals(self, variables: Variables, block: Blocks) -> jax.Array:
+        with jax.default_matmul_precision("highest"):
+            return totals(block.scores, self.policy.logits(variables, block.features.T)[0] > 0)
+
     def measure(self, variables: Variables) -> jax.Array:
         """The [1 + m] totals of the hard policy over every row. The surrogate's would misjudge the limits."""
-        with jax.default_matmul_precision("highest"):
-            return over_blocks(
-                lambda block: totals(block.scores, self.policy.logits(variables, block.features.T)[0] > 0),
-                self.blocks,
-            )
+        return over_blocks(partial(self._totals, variables), self.blocks)
+
+    def glance(self, learner: Learner) -> jax.Array:
+        """Those totals as estimated from the block that comes next."""
+        block = block_at(self.blocks, learner.steps)
+        return self._totals(learner.variables, block) / (block.weights.sum() + 1e-30)
+
+    def measure_all(self, stacked: Variables) -> jax.Array:
+        """The totals of many policies, in one pass over the rows."""
+        return over_blocks(
+            lambda block: jax.lax.map(partial(self._totals, block=block), stacked), self.blocks
+        )
 
 
 class _Game(NamedTuple):
@@ -138,11 +153,13 @@ def play(primal: Primal, scaled: Scaled, limits: jax.Array, key: jax.Array) -> P
         return _search_grid(primal, scaled, key)
 
     soft = scaled.leeway > 0
+    count, rows = primal.blocks.weights.shape
+    glancing = count > 1 and rows >= GLANCE_ROWS and schedule.tolerance is None
 
     def one_round(game: _Game) -> _Game:
         multipliers = dual.multipliers(game.dual_state.played)
         learner = primal.train(game.learner, scaled.lagrangian(multipliers), schedule.steps)
-        measured = primal.measure(learner.variables)
+        measured = primal.glance(learner) if glancing else primal.measure(learner.variables)
         latest = Pool(learner.variables, measured[0], measured[0], scaled.loads(measured), multipliers)
         violation = latest.loads - limits
         unsettled = jnp.abs(latest.values - game.latest.values) + (multipliers * jnp.abs(violation)).sum()
@@ -163,7 +180,11 @@ def play(primal: Primal, scaled: Scaled, limits: jax.Array, key: jax.Array) -> P
     learner = primal.start(key)
     blank = Pool(learner.variables, *[jnp.zeros(())] * 2, *[jnp.zeros_like(limits)] * 2)
     game = _Game(learner, dual.start(limits), blank, ((limits >= 0) | soft).all(), jnp.array(0))
-    return jax.lax.scan(body, game, length=schedule.rounds)[1]
+    pool = jax.lax.scan(body, game, length=schedule.rounds)[1]
+    if not glancing:
+        return pool
+    measured = primal.measure_all(pool.variables)
+    return pool._replace(values=measured[:, 0], merits=measured[:, 0], loads=scaled.loads(measured))
 
 
 def _search_grid(primal: Primal, scaled: Scaled, key: jax.Array) -> Pool:

@@ -15,6 +15,9 @@ from jaxenc.solver.surrogates import logistic
 
 DECAYS = (0.25, 0.1, 0.04)
 """In units of √(d/n), the size of a chance correlation between the scores and a hidden unit."""
+LOOSER = 3
+"""The logistic loss punishes overconfident logits, which a decision does not mind, and the final network has
+more rows than the candidates had. So it gets this much less decay, and this many times the rounds."""
 CHECKPOINTS = 4
 FOLDS = 3
 HELD_OUT_ROWS = 2000
@@ -84,6 +87,5 @@ def regularise(problem: Problem, policy: PolicyClass, schedule: Schedule, key: j
     candidate, checkpoint = jnp.unravel_index(jnp.argmin(total), total.shape)
     error = extra[candidate, checkpoint].std() * np.sqrt(extra.shape[-1])
     earned = (candidate > 0) & (total[candidate, checkpoint] < -error)
-    return Regularisation(
-        candidates.weight_decay[candidate], jnp.where(earned, (checkpoint + 1) * segment, 0)
-    )
+    stop = jnp.where(earned, (checkpoint + 1) * segment * LOOSER, 0)
+    return Regularisation(candidates.weight_decay[candidate] / LOOSER, stop)
