@@ -24,8 +24,8 @@ WORKER = Path(__file__).with_name("worker.py")
 SOLVE, PRODUCTS = "with_jaxenc:solve", "with_jaxenc:products"
 # The width of je.MLP(). It is not imported, because a child process inherits its parent's peak memory.
 HIDDEN = 32
-# The weight decay that Cooper was tuned to. With it given, the two sides do the same job.
-DECAY = 0.003
+# Cooper is given a tuned weight decay. This is its counterpart, tuned on other seeds of the same simulator.
+DECAY = 0.0045
 OREGON = (
     "--encouragement treatment --treatment medicaid --outcome doc_num_mod_12m --covariates *_list "
     "--group race_white_12m --weights weight_12m --cluster household_id --strata numhh_list,wave_survey12m "

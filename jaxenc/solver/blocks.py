@@ -100,21 +100,27 @@ def _block_count(rows: int, batch_size: int, at_least: int) -> int:
     return count
 
 
-def _deal(columns: jax.Array, count: int, devices: int) -> jax.Array:
-    """[n, c] to [rows, count, c], padded with zeros."""
-    rows = -(-columns.shape[0] // (count * devices)) * devices
-    padded = jnp.pad(columns, ((0, rows * count - columns.shape[0]), (0, 0)))
-    return padded.reshape(rows, count, columns.shape[1])
-
-
 def _arrange(
-    dealt: jax.Array, devices: int, change: Callable[[jax.Array], jax.Array] = jnp.asarray
+    columns: jax.Array,
+    count: int,
+    devices: int,
+    change: Callable[[jax.Array], jax.Array] = jnp.asarray,
+    first: int | None = None,
 ) -> jax.Array:
-    """[rows, count, c] to [count, c, rows], with ``change`` applied to each block.
+    """[n, c] to [count, c, rows], or the ``first`` of those blocks, with ``change`` applied to each.
 
-    Gathering a block's rows before turning it keeps the work in the cache.
+    Gathering a block's rows before turning it keeps the work in the cache, and makes no other copy.
     """
-    arranged = jax.lax.map(lambda index: change(dealt[:, index].T), jnp.arange(dealt.shape[1]))
+    rows = -(-columns.shape[0] // (count * devices)) * devices
+
+    def block(index: jax.Array) -> jax.Array:
+        if rows == columns.shape[0] and count == 1:
+            return change(columns.T)
+        return change(
+            jnp.take(columns, index + count * jnp.arange(rows), axis=0, mode="fill", fill_value=0).T
+        )
+
+    arranged = jax.lax.map(block, jnp.arange(first or count))
     if devices == 1:
         return arranged
     mesh = Mesh(np.array(jax.local_devices()), ("rows",), axis_types=(AxisType.Auto,))
@@ -156,7 +162,7 @@ def scale_scores(problem: Problem, count: int, devices: int) -> Scaled:
     """Lay a completed problem's scores out in ``count`` blocks and rescale them. It has no features yet."""
     assert problem.weights is not None and problem.contrast is not None and problem.leeway is not None
     columns = jnp.concatenate([problem.weights[None], problem.gain[None], problem.lifts]).T
-    arranged = _arrange(_deal(columns, count, devices), devices)
+    arranged = _arrange(columns, count, devices)
     weights, scores = arranged[:, 0] / arranged[:, 0].sum(axis=1).sum(), arranged[:, 1:]
     sizes = (jnp.abs(scores) * weights[:, None, :]).sum(axis=2).sum(axis=0)
     units = jnp.where(sizes > 0, sizes, 1.0)
@@ -179,11 +185,12 @@ def scale(problem: Problem, policy: PolicyClass, schedule: Schedule, at_least: i
     """Rescale a completed problem as the policy class wants it, in ``at_least`` blocks."""
     count = _block_count(problem.gain.shape[0], schedule.batch_size, at_least)
     devices = jax.local_device_count() if schedule.shard else 1
-    scaled, dealt = scale_scores(problem, count, devices), _deal(problem.features, count, devices)
+    scaled = scale_scores(problem, count, devices)
     scaling = scaled.scaling
     if policy.scaling != "none":
-        some = max(SCALING_ROWS // dealt.shape[0], 1)
+        some = min(max(SCALING_ROWS // scaled.blocks.weights.shape[1], 1), count)
         sample = jax.tree.map(lambda array: array[:some], scaled.blocks)
-        scaling = _feature_scaling(sample._replace(features=dealt[:, :some].transpose(1, 2, 0)), policy)
-    features = _arrange(dealt, devices, scaling.apply)
+        sample = sample._replace(features=_arrange(problem.features, count, devices, first=some))
+        scaling = _feature_scaling(sample, policy)
+    features = _arrange(problem.features, count, devices, scaling.apply)
     return scaled._replace(blocks=scaled.blocks._replace(features=features), scaling=scaling)
