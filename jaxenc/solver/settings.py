@@ -18,7 +18,7 @@ class Solver:
         rounds: Multiplier updates. Each leaves one iterate for the final mixture.
         steps: Optimiser steps in each round.
         optimizer: Any Optax gradient transformation.
-        batch_size: Rows in each step. Constraints are always measured on every row, a batch at a time.
+        batch_size: Rows in each step. The final mixture is always measured on every row.
         weight_decay: L2 penalty on a network's weights. By default it is chosen on held-out scores.
         surrogate: ``"logistic"``, ``"hinge"``, ``"smoothed-value"``, or ``f(logits, score) -> losses``.
         multipliers: ``"second-order"``, ``"exponentiated-gradient"``, ``"grid"`` (``rounds`` fixed
