@@ -42,10 +42,10 @@ def study():
     return je.Study(table, encouragement="r", treatment="t", outcome="y", covariates=["a", "b", "shop"])
 
 
-def train(study, model, gain, solver=FIXED):
+def train(study, model, gain, solver=FIXED, seed=1):
     """A policy for noisy scores under a budget, and its share of the best possible gain."""
     policy, encoder = bind(model, study)
-    noisy = gain + 0.5 * np.random.default_rng(1).normal(size=ROWS)
+    noisy = gain + 0.5 * np.random.default_rng(seed).normal(size=ROWS)
     problem = je.Problem(encoder.transform(study.table).matrix, noisy, np.ones((1, ROWS)), np.array([0.3]))
     solution = je.solve(problem, policy, jax.random.key(0), solver)
     assert solution.feasible
@@ -94,14 +94,18 @@ def test_a_monotone_network_stays_monotone_when_the_data_are_not(study):
 
 
 def test_the_default_mlp_bends_only_when_held_out_scores_earn_it(study):
+    """The gate is a one-standard-error test of the best of twelve candidates, so noise can pass it too."""
     study = study.replace(covariates=["a", "b"])
-    bent, share = train(study, je.MLP(), (study.table.a * study.table.b).to_numpy(), None)
-    straight, _ = train(study, je.MLP(), np.full(ROWS, 0.05), None)
-    assert share > 0.95
-    kernels = [
-        [leaf for leaf in policy.rule.variables.params if leaf.ndim > 2] for policy in (bent, straight)
-    ]
-    assert all(leaf.any() for leaf in kernels[0]) and not any(leaf.any() for leaf in kernels[1])
+    a, b = study.table.a.to_numpy(), study.table.b.to_numpy()
+
+    def runs(gain):
+        trained = [train(study, je.MLP(), gain, None, seed) for seed in range(10)]
+        bent = [any(leaf.any() for leaf in one.rule.variables.params if leaf.ndim > 2) for one, _ in trained]
+        return sum(bent), np.mean([share for _, share in trained])
+
+    (bent, share), (bent_by_noise, _) = runs(a * b), runs(np.full(ROWS, 0.05))
+    assert bent == 10 and share > 0.95 and bent_by_noise <= 5
+    assert runs(0.2 * (a - b))[1] > 0.97
 
 
 def test_mistakes_are_named(study):

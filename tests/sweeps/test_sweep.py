@@ -105,9 +105,10 @@ def test_a_folder_of_another_sweep_is_refused(finished, small, tmp_path):
     with pytest.raises(je.DataError, match=r"limits.budget was \[0.3\] and is now \[0.4\]"):
         je.sweep(small | {"limits": {"budget": 0.4, "takeup_gap": 0.15}}, folder)
     manifest = json.loads((folder / "sweep.json").read_text())
+    next((folder / "chunks").iterdir()).unlink()  # a finished sweep opens in any version
     for content, message in [
         (json.dumps(manifest | {"format": 2}), "has format 2"),
-        (json.dumps(manifest | {"versions": {"jaxenc": "0.0.1"}}), "run by jaxenc 0.0.1"),
+        (json.dumps(manifest | {"versions": {"jaxenc": "0.0.1"}}), "begun by jaxenc 0.0.1"),
         ("[]", "is damaged"),
     ]:
         (folder / "sweep.json").write_text(content)
