@@ -26,6 +26,8 @@ from jaxenc.sweeps.truth import Population, draw_population
 
 GIGABYTE = 2**30
 SEEDS = PartitionSpec("seeds")
+LIGHT_OPTIMISATION = {"xla_backend_optimization_level": 1, "xla_llvm_disable_expensive_passes": True}
+"""On a CPU, compiling is most of a small sweep's time, and LLVM's costlier passes do not repay it."""
 
 
 @dataclass(frozen=True)
@@ -100,10 +102,11 @@ def _compile(recipe: Keyed, arguments: Keyed, memory: float) -> Program:
             check_vma=False,
         )
     )
+    options: Any = compiler_options() | (LIGHT_OPTIMISATION if jax.default_backend() == "cpu" else {})
     width = preferred_width(recipe.value.rows)
     while True:
         seeds = jax.ShapeDtypeStruct((mesh.size * width,), np.int32, sharding=NamedSharding(mesh, SEEDS))
-        compiled = function.lower(seeds, *arguments.value).compile(compiler_options())
+        compiled = function.lower(seeds, *arguments.value).compile(options)
         needed = getattr(compiled.memory_analysis(), "temp_size_in_bytes", 0) / GIGABYTE
         if needed <= memory:
             return Program(compiled, width, needed)
