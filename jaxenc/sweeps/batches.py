@@ -3,11 +3,15 @@
 The solver thresholds logits, so a difference in rounding can flip a row and grow. A replicate's arithmetic
 is therefore pinned. Every device runs the same program on a batch of fixed width, in which a seed always
 has the same place and the same neighbours, whatever the chunk, the device count or the worker.
+
+That rules out one program partitioned over a mesh. XLA fuses a partitioned program differently from a whole
+one, which was seen to move a replicate's gain by 0.003. Replicates share nothing, so each device compiles the
+whole program for itself, and the batches are dealt among them.
 """
 
 import threading
 from collections.abc import Callable, Hashable, Iterator
-from concurrent.futures import CancelledError
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import lru_cache, partial
@@ -15,7 +19,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
+from jax.sharding import SingleDeviceSharding
 
 from jaxenc.errors import DataError
 from jaxenc.learning.plan import Targets
@@ -25,7 +29,6 @@ from jaxenc.sweeps.replicate import Outcome, Recipe, Yardstick, replicate
 from jaxenc.sweeps.truth import Population, draw_population
 
 GIGABYTE = 2**30
-SEEDS = PartitionSpec("seeds")
 LIGHT_OPTIMISATION = {"xla_backend_optimization_level": 1, "xla_llvm_disable_expensive_passes": True}
 """On a CPU, compiling is most of a small sweep's time, and LLVM's costlier passes do not repay it."""
 
@@ -67,10 +70,6 @@ def _shared(function: Callable[..., Any], keep: int) -> Callable[..., Any]:
     return call
 
 
-def _mesh() -> Mesh:
-    return Mesh(np.array(jax.local_devices()), ("seeds",), axis_types=(AxisType.Auto,))
-
-
 def preferred_width(rows: int) -> int:
     """Replicates in one device's batch: what fits a CPU's cache, or enough to occupy an accelerator."""
     total_rows, widest = (2**15, 8) if jax.default_backend() == "cpu" else (2**23, 64)
@@ -83,33 +82,31 @@ def batched(recipe: Recipe) -> Callable[..., Outcome]:
 
 
 class Program(NamedTuple):
-    """A compiled batch, with its replicates and its working memory on each device."""
+    """A compiled batch for each local device, with its replicates and its working memory."""
 
-    run: Callable[..., Outcome]
+    copies: list[jax.stages.Compiled]
     width: int
     gigabytes: float
 
 
+def _compile_for(device: Any, function: Any, shapes: tuple[Any, ...]) -> jax.stages.Compiled:
+    options: Any = compiler_options() | (LIGHT_OPTIMISATION if device.platform == "cpu" else {})
+    placed = jax.tree.map(lambda shape: shape.update(sharding=SingleDeviceSharding(device)), shapes)
+    with jax.enable_x64(False):
+        return function.lower(*placed).compile(options)
+
+
 def _compile(recipe: Keyed, arguments: Keyed, memory: float) -> Program:
-    mesh, whole = _mesh(), PartitionSpec()
-    # With check_vma, the gradients of parameters that start equal would be summed across devices.
-    function = jax.jit(
-        jax.shard_map(
-            batched(recipe.value),
-            mesh=mesh,
-            in_specs=(SEEDS, whole, whole, whole),
-            out_specs=SEEDS,
-            check_vma=False,
-        )
-    )
-    options: Any = compiler_options() | (LIGHT_OPTIMISATION if jax.default_backend() == "cpu" else {})
+    function, devices = jax.jit(batched(recipe.value)), jax.local_devices()
     width = preferred_width(recipe.value.rows)
     while True:
-        seeds = jax.ShapeDtypeStruct((mesh.size * width,), np.int32, sharding=NamedSharding(mesh, SEEDS))
-        compiled = function.lower(seeds, *arguments.value).compile(options)
-        needed = getattr(compiled.memory_analysis(), "temp_size_in_bytes", 0) / GIGABYTE
+        shapes = (jax.ShapeDtypeStruct((width,), np.int32), *arguments.value)
+        function.trace(*shapes)  # Once, or every device's thread would.
+        with ThreadPoolExecutor(min(len(devices), cores())) as threads:
+            copies = list(threads.map(partial(_compile_for, function=function, shapes=shapes), devices))
+        needed = getattr(copies[0].memory_analysis(), "temp_size_in_bytes", 0) / GIGABYTE
         if needed <= memory:
-            return Program(compiled, width, needed)
+            return Program(copies, width, needed)
         if width == 1:
             raise DataError(
                 f"One replicate of {recipe.value.rows:,} rows needs {needed:.2g} GB, but memory={memory:g}. "
@@ -122,12 +119,13 @@ def _draw(source: Keyed) -> Population:
     return draw_population(*source.value)
 
 
-def _place(source: Keyed) -> Yardstick:
-    return jax.device_put(Yardstick.of(population(source)), NamedSharding(_mesh(), PartitionSpec()))
+def _place(source: Keyed) -> list[Yardstick]:
+    yardstick = Yardstick.of(population(source))
+    return [jax.device_put(yardstick, device) for device in jax.local_devices()]
 
 
 population: Callable[[Keyed], Population] = _shared(_draw, keep=6)
-_yardstick = _shared(_place, keep=6)
+_yardsticks = _shared(_place, keep=6)
 _program = _shared(_compile, keep=max(4, cores()))
 
 
@@ -154,31 +152,33 @@ class _Ledger:
 _ledger = _Ledger()
 
 
-def program_for(chunk: Chunk) -> tuple[Program, tuple[Any, ...]]:
-    """A chunk's compiled program, and its arguments other than the seeds, on the devices."""
+def program_for(chunk: Chunk) -> tuple[Program, list[tuple[Any, ...]]]:
+    """A chunk's compiled program and, on each device, its arguments other than the seeds."""
+    numbers = np.int32(chunk.simulator), chunk.targets
     with jax.enable_x64(False):
-        numbers = jax.device_put(
-            (np.int32(chunk.simulator), chunk.targets), NamedSharding(_mesh(), PartitionSpec())
-        )
-        arguments = (*numbers, _yardstick(chunk.population))
-        shapes = jax.tree.map(
-            lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=x.sharding), arguments
-        )
+        arguments = [
+            (*jax.device_put(numbers, device), yardstick)
+            for device, yardstick in zip(jax.local_devices(), _yardsticks(chunk.population), strict=True)
+        ]
+        shapes = jax.tree.map(lambda array: jax.ShapeDtypeStruct(array.shape, array.dtype), arguments[0])
         return _program(chunk.recipe, Keyed(str(shapes), shapes), chunk.memory), arguments
 
 
 def run_chunk(chunk: Chunk, stop: threading.Event | None = None) -> Outcome:
     """The outcomes of a chunk's seeds. Setting ``stop`` abandons it between batches."""
-    mesh, (program, arguments) = _mesh(), program_for(chunk)
-    batches, place = np.unique(chunk.seeds // program.width, return_inverse=True)
-    padded = np.pad(batches, (0, -len(batches) % mesh.size), mode="edge")
-    seeds = (padded[:, None] * program.width + np.arange(program.width)[None, :]).astype(np.int32)
+    devices, (program, arguments) = jax.local_devices(), program_for(chunk)
+    numbers, place = np.unique(chunk.seeds // program.width, return_inverse=True)
+    batches = (numbers[:, None] * program.width + np.arange(program.width)[None, :]).astype(np.int32)
     outcomes = []
-    for together in seeds.reshape(-1, mesh.size * program.width):
+    for first in range(0, len(batches), len(devices)):
         if stop is not None and stop.is_set():
             raise CancelledError
         with _ledger.holding(program.gigabytes, chunk.memory):
-            outcome = program.run(jax.device_put(together, NamedSharding(mesh, SEEDS)), *arguments)
-            outcomes.append(jax.device_get(outcome))
+            # Calls return at once, so every device has started before the first result is awaited.
+            started = [
+                program.copies[turn](jax.device_put(seeds, devices[turn]), *arguments[turn])
+                for turn, seeds in enumerate(batches[first : first + len(devices)])
+            ]
+            outcomes += jax.device_get(started)
     wanted = place * program.width + chunk.seeds % program.width
     return jax.tree.map(lambda *arrays: np.concatenate(arrays)[wanted], *outcomes)

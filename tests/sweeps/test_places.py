@@ -17,13 +17,19 @@ from jaxenc.sweeps.dispatch import Pool, dask_pool, dispatch
 from jaxenc.sweeps.store import versions
 
 
-def start(config, folder, environment=None, **options):
+def start(config, folder, **options):
     call = f"import jaxenc; jaxenc.sweep({config!r}, {str(folder)!r}, **{options!r})"
-    return subprocess.Popen([sys.executable, "-c", call], env=os.environ | (environment or {}))
+    return subprocess.Popen([sys.executable, "-c", call])
 
 
 def assert_same(folder, table):
-    pd.testing.assert_frame_equal(pd.read_parquet(folder / "results.parquet"), table, rtol=1e-5, atol=1e-6)
+    """Every bit of a replicate agrees. The best rule is summed in float64 by however many threads there are."""
+    found = pd.read_parquet(folder / "results.parquet")
+    pd.testing.assert_frame_equal(found, table, rtol=0, atol=1e-9)
+    best_rule = table.filter(regex="best_gain|regret|_price").columns
+    pd.testing.assert_frame_equal(
+        found.drop(columns=best_rule), table.drop(columns=best_rule), check_exact=True
+    )
 
 
 def test_each_slot_keeps_to_one_program_until_all_are_started():
@@ -41,11 +47,42 @@ def test_each_slot_keeps_to_one_program_until_all_are_started():
     assert given == {0: ["a1", "a2", "c1", "b4", "b6"], 1: ["b1", "b2", "b3", "b5"]}
 
 
+ON_FOUR_DEVICES = """
+import collections, json, sys
+import jax, jaxenc
+
+batches, call = collections.Counter(), jax.stages.Compiled.__call__
+
+def counted(*arguments):
+    outcome = call(*arguments)
+    batches.update(device.id for device in outcome.status.devices())
+    return outcome
+
+jax.stages.Compiled.__call__ = counted
+jaxenc.sweep(json.loads(sys.argv[1]), sys.argv[2])
+print(json.dumps(batches))
+"""
+
+
 @pytest.mark.slow
-def test_four_devices_give_the_same_table(finished, small, tmp_path):
+@pytest.mark.parametrize(
+    ("changes", "batches"),
+    [
+        ({"seeds": 56}, [4, 4, 4, 2]),
+        ({"seeds": 32, "methods": "calibrated", "simulators": "linear"}, [1, 1, 1, 1]),
+        ({"seeds": 32, "methods": "naive", "simulators": "interaction", "policies": "mlp"}, [1, 1, 1, 1]),
+    ],
+)
+def test_four_devices_share_the_work_and_give_the_same_table(changes, batches, small, tmp_path):
     # Also in double precision, which a user may have switched on for the whole process.
-    assert start(small, tmp_path, {"JAX_NUM_CPU_DEVICES": "4", "JAX_ENABLE_X64": "1"}).wait() == 0
-    assert_same(tmp_path, finished[1])
+    four = subprocess.run(
+        [sys.executable, "-c", ON_FOUR_DEVICES, json.dumps(small | changes), tmp_path / "four"],
+        env=os.environ | {"JAX_NUM_CPU_DEVICES": "4", "JAX_ENABLE_X64": "1"},
+        stdout=subprocess.PIPE,
+        check=True,
+    )
+    assert list(json.loads(four.stdout).values()) == batches
+    assert_same(tmp_path / "four", je.sweep(small | changes, tmp_path / "one"))
 
 
 @pytest.mark.slow
