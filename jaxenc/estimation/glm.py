@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import sparse
 
+from jaxenc.estimation.linalg import eigh
 from jaxenc.estimation.moments import Array, namespace, product
 from jaxenc.estimation.scores import Predictions
 
@@ -70,7 +71,7 @@ def _ridge(gram: Array, moment: Array, total: Array, rows: Array, logistic: Arra
     Averaging, unlike picking the best, is continuous in the data: float32 and float64 then agree.
     """
     xp = namespace(gram)
-    spectrum, basis = xp.linalg.eigh(gram)
+    spectrum, basis = eigh(gram)
     spectrum, rotated = xp.maximum(spectrum, 0.0)[None, :], product(moment, basis)[None, :]
     penalty = xp.asarray(PENALTIES, gram.dtype)[:, None]
     slopes = rotated / (spectrum + penalty)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
+from jaxenc.estimation.linalg import eigh
 from jaxenc.estimation.moments import product
 from jaxenc.solver.blocks import Blocks, over_blocks
 from jaxenc.solver.columns import ThresholdClass
@@ -76,7 +77,7 @@ class Threshold(ThresholdClass):
 
         def ridge_path(bend_scale: jax.Array) -> tuple[jax.Array, jax.Array]:
             size = jnp.where(jnp.arange(gram.shape[0]) < columns, 1.0, bend_scale)
-            strength, directions = jnp.linalg.eigh(gram * jnp.outer(size, size))
+            strength, directions = eigh(gram * jnp.outer(size, size))
             strength = jnp.maximum(strength, 0)[None, :, None]
             signal = product(directions.T, cross * size[:, None])[None]
             inverse = 1 / (strength + PENALTIES[:, None, None])

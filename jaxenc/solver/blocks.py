@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
+from jaxenc.estimation.linalg import whiten
 from jaxenc.estimation.moments import product
 from jaxenc.solver.model import PolicyClass
 from jaxenc.solver.problem import Problem
@@ -154,8 +155,8 @@ def _feature_scaling(blocks: Blocks, policy: PolicyClass) -> FeatureScaling:
         features = standard.apply(block.features)
         return product(features * block.weights[None, :], features.T)
 
-    root = jnp.linalg.cholesky(over_blocks(gram, blocks) + WHITENING_RIDGE * jnp.eye(columns))
-    return FeatureScaling(centre, jax.scipy.linalg.solve_triangular(root, jnp.diag(factor), lower=True))
+    ridged = over_blocks(gram, blocks) + WHITENING_RIDGE * jnp.eye(columns)
+    return FeatureScaling(centre, whiten(ridged, jnp.diag(factor)))
 
 
 def scale_scores(problem: Problem, count: int, devices: int) -> Scaled:

@@ -19,7 +19,7 @@ def assert_meets_limits(problem, solution):
     probability = np.asarray(solution.probability(problem.features), float)
     loads = problem.lifts @ probability / len(probability)
     assert (loads <= problem.limits + 4e-6 * np.abs(problem.lifts).mean(axis=1)).all()
-    size = np.abs(problem.gain).mean()
+    size = np.abs(problem.gain).mean(dtype=float)
     assert solution.value == pytest.approx((problem.gain * probability).mean(), abs=1e-5 * size)
 
 

@@ -23,7 +23,7 @@ def start(config, folder, **options):
 
 
 def assert_same(folder, table):
-    """Every bit of a replicate agrees. The best rule is summed in float64 by however many threads there are."""
+    """Every bit of a replicate agrees. The float64 sums of the best rule vary with the number of threads."""
     found = pd.read_parquet(folder / "results.parquet")
     pd.testing.assert_frame_equal(found, table, rtol=0, atol=1e-9)
     best_rule = table.filter(regex="best_gain|regret|_price").columns
@@ -181,3 +181,19 @@ def test_a_plugin_reaches_the_workers(tmp_path):
     done = subprocess.run([*command, *options], cwd=tmp_path, stdout=subprocess.PIPE, check=True)
     (cell,) = json.loads(done.stdout)["cells"]
     assert 0 < cell["regret"] < 0.1 * cell["best_gain"]
+
+
+WIDE = """
+import jaxenc as je
+from jaxenc.datasets.mechanism import Response, shifted_normals, two_groups
+
+people = shifted_normals(0.5, (0.0,) * 60)
+wide = two_groups("wide", 60, people, lambda x, group: Response(0.5, 0.1, 0.6, 0.0, 1 + x[0]))
+config = {"simulators": "wide", "rows": 1000, "methods": "naive", "seeds": 64, "population": 25_000}
+assert (je.sweep(config, "out", simulators=[wide], chunk=8).status == "ok").all()
+"""
+
+
+@pytest.mark.slow
+def test_a_sweep_of_many_covariates_on_every_core_does_not_hang(tmp_path):
+    subprocess.run([sys.executable, "-c", WIDE], cwd=tmp_path, timeout=600, check=True)

@@ -171,6 +171,10 @@ def test_a_whole_replicate_lowers_for_accelerators(method, policy, small):
 
     module = jax.export.export(flat, platforms=["cuda", "tpu"])(*leaves).mlir_module()
     assert not re.search(r"callback|stablehlo\.(infeed|outfeed|send|recv)\b", module)
+    # A batch of matrices can deadlock LAPACK's threads on a CPU.
+    on_cpu = jax.export.export(flat, platforms=["cpu"])(*leaves).mlir_module()
+    matrices = re.findall(r"custom_call @lapack_.* : \(tensor<([\dx]+)xf32>", on_cpu)
+    assert matrices and all(shape.count("x") == 1 for shape in matrices)
 
 
 def test_a_chunk_makes_no_implicit_transfer(finished, small):
