@@ -55,14 +55,13 @@ def score(
         crossfit = CrossFit(simulated_study(name, rows, seed), nuisance=nuisance, seed=seed)
         gap = diagnose(crossfit, efficacy, {}, None).gaps[0]
         actual = truth(name, gap.group, gap.versus)
-        figures = {part: one.estimate for part, one in {"total": gap.total, **gap.parts}.items()}
         records.append(
             {
                 "right": gap.driver == DRIVERS[name],
                 "wrong": gap.driver not in (DRIVERS[name], "inconclusive"),
                 **{
                     part: one.low <= actual[part] <= one.high if one.se > 0 else None
-                    for part, one in figures.items()
+                    for part, one in gap.figures.items()
                 },
             }
         )

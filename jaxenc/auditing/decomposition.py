@@ -11,6 +11,7 @@ import pandas as pd
 
 from jaxenc.auditing.effects import Effects, is_strong
 from jaxenc.auditing.influence import Population, Statistic
+from jaxenc.estimation.performance import Estimate
 
 Driver = Literal["takeup", "efficacy", "alignment", "inconclusive"]
 PARTS: tuple[Driver, ...] = ("takeup", "efficacy", "alignment")
@@ -84,16 +85,23 @@ class Gap(NamedTuple):
     parts: dict[str, Statistic]
     clear: bool  # whether the total differs from zero, allowing for the number of pairs
     driver: Driver
-    borrowed: dict[str, Statistic] | None = None  # the unconfounded split, if it took that to name the driver
+    pairs: int  # of groups, any of which could have been picked
+    borrowed: "Gap | None" = None  # the unconfounded reading, if it took that to name the driver
+
+    @property
+    def figures(self) -> dict[str, Estimate]:
+        """The total and the parts, with intervals that hold whichever pair is picked."""
+        split = {"total": self.total, **self.parts}
+        return {name: one.estimate.chosen_from(self.pairs) for name, one in split.items()}
 
 
-def _driver(total: Statistic, parts: dict[str, Statistic]) -> Driver:
+def _driver(total: Statistic, parts: dict[str, Statistic], level: float) -> Driver:
     """The part that is clearly in the gap's direction, and ahead of both others."""
     toward = {name: part * math.copysign(1.0, total.value) for name, part in parts.items()}
-    causes = [name for name in PARTS if toward[name].lower(LEVEL / 2) > 0]
+    causes = [name for name in PARTS if toward[name].lower(level / 2) > 0]
     for name in causes:
         levels = {other: LEVEL / 2 if other in causes else LEAD_LEVEL for other in PARTS if other != name}
-        if all((toward[name] - toward[other]).lower(level) > 0 for other, level in levels.items()):
+        if all((toward[name] - toward[other]).lower(lead) > 0 for other, lead in levels.items()):
             return name
     return "inconclusive"
 
@@ -109,8 +117,10 @@ def gap_between(profiles: dict[str, Profile], group: str, versus: str) -> Gap:
         profiles[group].score - profiles[versus].score,
         split_gap(profiles[group], profiles[versus]),
     )
-    clear = total.p_value < pair_level(len(profiles))
-    return Gap(group, versus, total, parts, clear, _driver(total, parts) if clear else "inconclusive")
+    level = pair_level(len(profiles))
+    clear = total.p_value < level
+    driver = _driver(total, parts, level) if clear else "inconclusive"
+    return Gap(group, versus, total, parts, clear, driver, math.comb(len(profiles), 2))
 
 
 def _width(first: Profile, second: Profile, level: float) -> float:
@@ -153,8 +163,7 @@ def borrow(gaps: list[Gap], unconfounded: dict[str, Profile]) -> list[Gap]:
                 gap.total.value * direction > 0
                 and (part * direction).lower(pair_level(len(unconfounded)) / 2) > 0
             ):
-                split = {"total": sharper.total, **sharper.parts}
-                gap = gap._replace(clear=True, driver=sharper.driver, borrowed=split)
+                gap = gap._replace(clear=True, driver=sharper.driver, borrowed=sharper)
         settled.append(gap)
     return sorted(settled, key=lambda gap: not gap.clear)
 
@@ -162,11 +171,11 @@ def borrow(gaps: list[Gap], unconfounded: dict[str, Profile]) -> list[Gap]:
 def gap_table(gaps: list[Gap]) -> pd.DataFrame:
     """One row for the total of each gap, and one for each of its parts."""
     return pd.DataFrame(
-        {"group": gap.group, "versus": gap.versus, "part": name, **vars(part.estimate)}
-        | (gap.borrowed[name].estimate.columns("if_unconfounded") if gap.borrowed else {})
+        {"group": gap.group, "versus": gap.versus, "part": name, **vars(figure)}
+        | (gap.borrowed.figures[name].columns("if_unconfounded") if gap.borrowed else {})
         | {"driver": name == gap.driver}
         for gap in gaps
-        for name, part in {"total": gap.total, **gap.parts}.items()
+        for name, figure in gap.figures.items()
     )
 
 

@@ -92,7 +92,7 @@ def _verdict(study: Study, gaps: list[Gap], profiles: dict[str, Profile]) -> Ite
             "who takes the treatment and the outcome. The figures below do without it, and leave more room "
             "for doubt."
         )
-    parts = {name: gap.parts[name].estimate for name in WORDS}
+    parts = gap.figures
     split = (
         " It cannot be split, because encouragement moves take-up too little."
         if math.isnan(parts["takeup"].estimate)
@@ -102,9 +102,12 @@ def _verdict(study: Study, gaps: list[Gap], profiles: dict[str, Profile]) -> Ite
     if gap.clear and (also := [name for name in WORDS if parts[name].excludes_zero and name != gap.driver]):
         split += "".join(f" The part for {WORDS[name]} is more than chance." for name in also)
     among = (
-        f" This is the clearest gap among {len(gaps) + 1} groups, so chance inflates it." if gaps[1:] else ""
+        f" This is the clearest gap among {len(gaps) + 1} groups, so chance inflates it. The intervals "
+        "allow for that."
+        if gaps[1:]
+        else ""
     )
-    yield f"{size} {gap.total.estimate}.{split}{among}"
+    yield f"{size} {parts['total']}.{split}{among}"
     for driver, words in {**WORDS, "inconclusive": "no clear cause"}.items():
         if others := [other.versus for other in gaps[1:] if other.clear and other.driver == driver]:
             yield f"There is also a gap between {first} and {_group(study, *others)}, driven by {words}."

@@ -139,7 +139,8 @@ def _gap_findings(figures: Performance, verb: str) -> list[str]:
         return []
     high, low, gap = widest
     among = (
-        f" This is the widest of {len(figures.gaps)} gaps, so chance inflates it."
+        f" This is the widest of {len(figures.gaps)} gaps, so chance inflates it. "
+        "Its interval allows for that."
         if len(figures.gaps) > 1
         else ""
     )

@@ -17,6 +17,8 @@ from jaxenc.estimation.scores import Predictions, Scores, make_scores
 QUANTITIES = ("value", "takeup", "encouraged", "gain", "takeup_gain")
 # With fewer independent rows or clusters than this in an arm, a standard error is itself mostly noise.
 FEWEST_UNITS = 3
+# Student's critical value at a million degrees of freedom. The normal's own cannot be inverted.
+NEARLY_NORMAL = float(special.stdtrit(1e6, 0.975))
 
 
 @dataclass(frozen=True)
@@ -39,6 +41,17 @@ class Estimate:
     def excludes_zero(self) -> bool:
         """Whether the whole interval lies on one side of zero."""
         return self.low > 0 or self.high < 0
+
+    def __neg__(self) -> "Estimate":
+        return Estimate(-self.estimate, self.se, -self.high, -self.low)
+
+    def chosen_from(self, candidates: int) -> "Estimate":
+        """With Bonferroni's interval, which covers even if this was picked as the largest of so many."""
+        if candidates < 2 or not self.se > 0:
+            return self
+        freedom = special.stdtridf(0.975, max((self.high - self.estimate) / self.se, NEARLY_NORMAL))
+        reach = float(special.stdtrit(freedom, 1 - 0.025 / candidates)) * self.se
+        return Estimate(self.estimate, self.se, self.estimate - reach, self.estimate + reach)
 
     def to_dict(self) -> dict[str, float | None]:
         """The four numbers, with None for NaN."""
@@ -91,18 +104,20 @@ class Performance:
         if (first, second) in self.gaps:
             return self.gaps[first, second]
         opposite = self.gaps[second, first].estimates()
-        turned: dict[str, Any] = {
-            name: Estimate(-one.estimate, one.se, -one.high, -one.low) for name, one in opposite.items()
-        }
+        turned: dict[str, Any] = {name: -one for name, one in opposite.items()}
         return Performance(**turned)
 
     def widest_gap(self, quantity: str = "takeup") -> tuple[str, str, Estimate] | None:
-        """The group that is highest in ``quantity``, the lowest, and the gap. None without two groups."""
+        """The group that is highest in ``quantity``, the lowest, and the gap. None without two groups.
+
+        Among more than two, the interval is widened for the pair having been picked as the widest.
+        """
         level = {label: getattr(group, quantity).estimate for label, group in self.groups.items()}
         ranked = sorted((label for label in level if not math.isnan(level[label])), key=level.__getitem__)
         if len(ranked) < 2:
             return None
-        return ranked[-1], ranked[0], getattr(self.gap(ranked[-1], ranked[0]), quantity)
+        gap = getattr(self.gap(ranked[-1], ranked[0]), quantity)
+        return ranked[-1], ranked[0], gap.chosen_from(math.comb(len(ranked), 2))
 
     def table(self) -> pd.DataFrame:
         """One row for each quantity, with the columns quantity, estimate, se, low and high."""

@@ -8,6 +8,7 @@ import pandas as pd
 from jaxenc.estimation.performance import Estimate
 from jaxenc.learning.constraints import Parity
 from jaxenc.learning.frontier import Alternatives, takeup_gap
+from jaxenc.learning.plan import Targets
 from jaxenc.learning.rehearsal import Rehearsal
 from jaxenc.learning.training import Training
 
@@ -34,9 +35,10 @@ class Comparison:
         single: Rehearsal,
         others: Alternatives,
         reference: np.ndarray | None,
+        pareto: Targets | None,
     ) -> None:
         study, fold = training.study, training.crossfit.fold
-        self.study = study
+        self.study, self.pareto = study, pareto
         # Matching the rate fold by fold keeps a difference in rates from passing for targeting.
         encouraged, everyone = (
             np.bincount(fold, study.weights * share) for share in (learned.probability, 1)
@@ -75,6 +77,28 @@ class Comparison:
             }
             rows.append(row | self.advantage[name].columns("difference"))
         return pd.DataFrame(rows)
+
+    def _loss(self, name: str) -> Estimate:
+        """How much worse the learned policy is than the named one."""
+        return self.advantage[name] if self.study.sign < 0 else -self.advantage[name]
+
+    def _allowance(self) -> tuple[float, Estimate] | None:
+        """What a Pareto improvement was allowed to lose against its reference, and what it loses."""
+        if self.pareto is None:
+            return None
+        # Without groups there are no gaps, and the policy is its own default reference.
+        name = next(name for name in ("reference", NO_PARITY, LEARNED) if name in self.figures)
+        gain = abs(self.figures[name].gain.estimate)
+        return float(self.pareto.allowance + self.pareto.allowance_share * gain), self._loss(name)
+
+    def warnings(self) -> Iterator[str]:
+        """Whether held-out rows show more value lost than was allowed."""
+        if (spent := self._allowance()) is not None and spent[1].low > spent[0]:
+            yield (
+                f"On held-out rows the policy loses {spent[1]} against the reference, beyond the allowance "
+                f"of {spent[0]:.3g} by more than chance. The allowance held on the training rows, which "
+                "flatter a learned policy. Give a smaller allowance or a simpler policy class."
+            )
 
     def _group(self, label: str) -> str:
         return f"{self.study.roles.group} = {label}"
@@ -116,8 +140,7 @@ class Comparison:
                 f"{'a' if len(learned.groups) == 2 else 'the widest'} gap of {_percent(gap, ' points')}."
             )
         if NO_PARITY in self.figures and (free := self.yardstick.widest_gap()) is not None:
-            cost = self.advantage[NO_PARITY]
-            price = cost if study.sign < 0 else Estimate(-cost.estimate, cost.se, -cost.high, -cost.low)
+            price = self._loss(NO_PARITY)
             unclear = "" if price.excludes_zero else ", which is not distinguishable from nothing"
             yield (
                 f"Without the limits on gaps, the gap in take-up would be "
@@ -128,6 +151,12 @@ class Comparison:
             yield (
                 f"Against the reference policy, mean {study.roles.outcome} changes by "
                 f"{self.advantage['reference']}."
+            )
+        if (spent := self._allowance()) is not None:
+            allowed, loss = spent
+            yield (
+                f"The policy was allowed to lose {allowed:.3g} against the reference. Held-out rows "
+                f"{'confirm' if loss.high <= allowed else 'do not confirm'} that it loses no more."
             )
         yield (
             "These figures come from cross-validating the whole procedure: each row was scored by a policy "

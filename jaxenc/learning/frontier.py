@@ -98,8 +98,10 @@ def alternatives(
 
 def takeup_gap(figures: Performance, yardstick: Performance) -> Estimate:
     """The widest gap in take-up. Between two groups it keeps the sign that it has in the ``yardstick``."""
-    widest = (yardstick if len(figures.groups) == 2 else figures).widest_gap()
-    return UNKNOWN if widest is None else figures.gap(*widest[:2]).takeup
+    two = len(figures.groups) == 2
+    if (widest := (yardstick if two else figures).widest_gap()) is None:
+        return UNKNOWN
+    return figures.gap(*widest[:2]).takeup if two else widest[2]
 
 
 def frontier_table(
@@ -117,6 +119,19 @@ def frontier_table(
             row |= group.takeup.columns(f"takeup: {label}")
         rows.append(row)
     return pd.DataFrame(rows)
+
+
+def frontier_around(
+    training: Training, points: Sequence[Point], learned: Rehearsal, yardstick: Performance
+) -> pd.DataFrame:
+    """A fit's frontier: the feasible points, with the learned policy among them."""
+    if not points:
+        return pd.DataFrame()
+    asked = min((one.limit for one in training.constraints if type(one) is TakeupParity), default=np.nan)
+    shown = [*(point for point in points if point.feasible), Point(asked, True, learned)]
+    table = frontier_table(training, "limit", shown, yardstick).drop(columns="feasible")
+    table.insert(1, "chosen", np.arange(len(shown)) == len(shown) - 1)
+    return table
 
 
 def _settings(name: str, values: Any) -> list[float]:

@@ -7,7 +7,6 @@ from typing import Any
 
 import jax
 import numpy as np
-import pandas as pd
 
 from jaxenc.data.study import Study
 from jaxenc.errors import DataError, InfeasibleError
@@ -19,10 +18,9 @@ from jaxenc.learning.attainable import attainable, describe, explain_infeasible
 from jaxenc.learning.constraints import Constraint, GapPenalty, Parity, TakeupParity, as_constraints
 from jaxenc.learning.findings import LEARNED, RANDOM, SINGLE, Comparison
 from jaxenc.learning.fit import Fit
-from jaxenc.learning.frontier import SHARES, Point, alternatives, frontier_table
+from jaxenc.learning.frontier import SHARES, alternatives, frontier_around
 from jaxenc.learning.methods import DEFAULT_ALLOWANCE_SHARE, DEFAULT_METHOD, PARTS, run_method
 from jaxenc.learning.plan import DECLINED, FAILED, INFEASIBLE, OK, Learned, Plan, Targets
-from jaxenc.learning.rehearsal import Rehearsal
 from jaxenc.learning.training import Training
 from jaxenc.learning.vouching import Verdicts
 from jaxenc.policies.catalogue import class_name
@@ -91,32 +89,6 @@ def _procedure_warnings(learned: Learned, folds: Sequence[Learned]) -> Iterator[
             f"In {missed} of {len(folds)} cross-validation folds the method could not meet or certify the "
             "limits on the smaller sample. The figures use the policy that came closest there."
         )
-
-
-def _convergence(verdicts: Verdicts) -> pd.DataFrame:
-    trace, training = verdicts.learned.solution.trace, verdicts.training
-    hard = trace.violation[:, ~training.layout.column("soft")]
-    columns = {
-        "round": np.arange(1, len(trace.value) + 1),
-        "value": training.study.sign * trace.value,
-        "violation": hard.max(axis=1) if hard.size else np.zeros(len(trace.value)),
-    }
-    for constraint, rows in zip(training.constraints, verdicts.rows, strict=True):
-        columns[f"multiplier: {constraint.title}"] = trace.multipliers[:, rows].sum(axis=1)
-    return pd.DataFrame(columns)
-
-
-def _frontier(
-    training: Training, points: list[Point], learned: Rehearsal, comparison: Comparison
-) -> pd.DataFrame:
-    """The feasible points, with the learned policy among them."""
-    if not points:
-        return pd.DataFrame()
-    asked = min((one.limit for one in training.constraints if type(one) is TakeupParity), default=math.nan)
-    shown = [*(point for point in points if point.feasible), Point(asked, True, learned)]
-    table = frontier_table(training, "limit", shown, comparison.yardstick).drop(columns="feasible")
-    table.insert(1, "chosen", np.arange(len(shown)) == len(shown) - 1)
-    return table
 
 
 def _request(study: Study, constraints: Any, method: str, penalty: float) -> list[Constraint]:
@@ -206,11 +178,14 @@ def learn(
     single = training.rehearsal([fold.solution.single for fold in by_fold])
     shares = (1.0, *SHARES) if frontier and len(study.group_labels) > 1 else ()
     others = alternatives(training, learned.effective, shares=shares)
-    comparison = Comparison(training, held_out, single, others, baseline)
+    comparison = Comparison(
+        training, held_out, single, others, baseline, targets if method == "pareto" else None
+    )
     cautions = [
         *verdicts.warnings(),
         *verdicts.broken(held_out.probability, "the policy"),
         *verdicts.broken(single.probability, "the best single rule"),
+        *comparison.warnings(),
         *_procedure_warnings(learned, by_fold),
         *study.warnings,
         *training.crossfit.warnings,
@@ -239,8 +214,8 @@ def learn(
         beats_random=comparison.better_than(RANDOM) > 0,
         comparisons=comparison.table(),
         limits=verdicts.table(held_out.probability),
-        frontier=_frontier(training, others.frontier, held_out, comparison),
-        convergence=_convergence(verdicts),
+        frontier=frontier_around(training, others.frontier, held_out, comparison.yardstick),
+        convergence=verdicts.convergence(),
     )
     emit(fit.warnings)
     return fit

@@ -111,7 +111,11 @@ class Verdicts:
         error = moments.standard_error(self.moments, self.sample, probability)
         units = degrees_of_freedom(self.training.study) + 1
         worst = [rows[np.argmax(value[rows])] for rows in self.rows]
-        return [Estimate.of(value[row], error[row], units) for row in worst]
+        # A gap has two rows for each pair of groups.
+        return [
+            Estimate.of(value[row], error[row], units).chosen_from(len(rows) // 2)
+            for row, rows in zip(worst, self.rows, strict=True)
+        ]
 
     def broken(self, probability: np.ndarray, subject: str) -> list[str]:
         """Warnings of the limits that held-out rows show to be broken by more than chance."""
@@ -143,3 +147,16 @@ class Verdicts:
             )
         columns = ["limit", "requested", "effective", "training", "held_out", "held_out_low", "held_out_high"]
         return pd.DataFrame(lines, columns=[*columns, "shadow_price", "vouched"])
+
+    def convergence(self) -> pd.DataFrame:
+        """One row for each round of the last solve, with each constraint's multiplier."""
+        trace, training = self.learned.solution.trace, self.training
+        hard = trace.violation[:, ~training.layout.column("soft")]
+        columns = {
+            "round": np.arange(1, len(trace.value) + 1),
+            "value": training.study.sign * trace.value,
+            "violation": hard.max(axis=1) if hard.size else np.zeros(len(trace.value)),
+        }
+        for constraint, rows in zip(training.constraints, self.rows, strict=True):
+            columns[f"multiplier: {constraint.title}"] = trace.multipliers[:, rows].sum(axis=1)
+        return pd.DataFrame(columns)

@@ -72,6 +72,15 @@ def test_two_equal_causes_seldom_name_a_driver():
     assert sum(gap.driver != "inconclusive" for gap in gaps) <= 2
 
 
+def test_among_many_groups_an_interval_excludes_zero_only_if_the_gap_is_clear():
+    crossfits = (
+        CrossFit(simulated_study("four groups, no gap", 3000, seed), nuisance="glm") for seed in range(12)
+    )
+    gaps = [diagnose(crossfit, "instrument", {}, None).gaps[0] for crossfit in crossfits]
+    assert [gap.figures["total"].excludes_zero for gap in gaps] == [gap.clear for gap in gaps]
+    assert any(gap.total.estimate.excludes_zero and not gap.clear for gap in gaps)
+
+
 def test_a_weak_first_stage_is_flagged_instead_of_divided_by(quiet_audit):
     audit = quiet_audit(simulated_study("weak first stage, no gap", 4000))
     assert audit.driver == "inconclusive"

@@ -2,12 +2,15 @@
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
+from scipy import stats
 from sklearn.dummy import DummyRegressor
 
 import jaxenc as je
 from jaxenc.estimation import moments
 from jaxenc.estimation.glm import cross_fit_glm
+from jaxenc.estimation.performance import performance
 from jaxenc.estimation.scores import make_scores, mean_under
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxenc.JaxencWarning")
@@ -94,3 +97,29 @@ def test_evaluate_covers_with_weights_and_clusters(draw, study_of, population, n
     print(f"\n{nuisance}, {1500 // cluster_size} clusters", dict(zip(population, coverage, strict=True)))
     # 93–97% at 1,000 runs, and as many standard errors at fewer.
     assert (np.abs(coverage - 0.95) <= 0.02 * np.sqrt(1000 / runs) + 1e-9).all()
+
+
+def test_the_widest_of_many_gaps_covers_when_the_groups_are_alike():
+    runs, rows, found = 300, 900, []
+    half = np.full((2, rows), 0.5)
+    for seed in range(runs):
+        random = np.random.default_rng(seed)
+        table = pd.DataFrame(random.integers(2, size=(rows, 3)), columns=["r", "t", "y"])
+        table = table.assign(g=np.arange(rows) % 6, x=random.normal(size=rows))
+        study = je.Study(table, encouragement="r", treatment="t", outcome="y", group="g", covariates=["x"])
+        scores = make_scores(
+            study.encouraged, study.treated, study.outcome, je.Predictions(half[0], half, half)
+        )
+        figures = performance(study, scores, np.ones(rows))
+        high, low, gap = figures.widest_gap()
+        found.append([gap.excludes_zero, figures.gap(high, low).takeup.excludes_zero])
+    widened, plain = np.mean(found, axis=0)
+    error = np.sqrt(0.05 * 0.95 / runs)
+    assert 0 < widened < 0.05 + 3 * error < plain
+
+
+@pytest.mark.parametrize("units", [2, 25, 10**4, None])
+def test_a_chosen_estimate_has_bonferronis_interval(units):
+    reach = stats.t.ppf(1 - 0.025 / 6, (units or np.inf) - 1) * 0.1
+    chosen = je.Estimate.of(1.0, 0.1, units).chosen_from(6)
+    assert (1 - chosen.low, chosen.high - 1) == pytest.approx((reach, reach), rel=1e-5)

@@ -1,5 +1,6 @@
 import json
 import re
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -138,8 +139,46 @@ def test_pareto_spends_its_allowance_on_the_gap(learn):
     assert large.limits.training[1] < small.limits.training[1] - 0.03
     loss = large.comparisons.set_index("policy").loc["without gap limits"]
     assert loss.difference_low < -0.1 < loss.difference_high
+    assert any("allowed to lose 0.1 against the reference" in finding for finding in large.findings)
+    assert not any("allowance" in warning for warning in large.warnings)
     with pytest.raises(je.InfeasibleError, match="Raise the allowance"):
         learn([je.Budget(0.3), je.TakeupParity(0.01)], method="pareto", allowance=0.01)
+
+
+def test_pareto_improves_on_the_status_quo_a_column_and_a_saved_policy(
+    learn, fit, table, people, truth, tmp_path
+):
+    fit.policy.save(tmp_path / "policy.json")
+    data = table.assign(rule=(table.x1 > 0.6) * 1)
+    new_chances = {
+        "observed": people.true_propensity,
+        "column:rule": (people.x1 > 0.6) * 1,
+        je.load(tmp_path / "policy.json"): fit.policy.probability(people),
+    }
+    for reference, chance in new_chances.items():
+        better = learn(
+            [je.Budget(0.6), je.TakeupParity(1.0)],
+            data,
+            method="pareto",
+            reference=reference,
+            allowance=0.02,
+            frontier=False,
+        )
+        gain, _, gap = truth(better.policy, people)
+        old_gain, _, old_gap = truth(SimpleNamespace(probability=lambda _, chance=chance: chance), people)
+        change = better.comparisons.set_index("policy").loc["reference"]
+        assert gain > old_gain - 0.02 - 1.5 * (change.difference_high - change.difference), reference
+        assert gap < old_gap, reference
+
+
+def test_pareto_warns_when_its_allowance_held_only_by_overfitting(study_of):
+    table = je.simulate("minority", 1500)
+    noise = np.random.default_rng(0).normal(size=(1500, 150))
+    table = table.join(pd.DataFrame(noise).add_prefix("x_noise"))
+    best = (table.true_outcome_1 - table.true_outcome_0 > 0.8).to_numpy(float)
+    settings = {"method": "pareto", "reference": best, "allowance": 0.01, "frontier": False}
+    fit = je.learn(study_of(table), None, [je.Budget(0.4)], nuisance="glm", **settings)
+    assert any("beyond the allowance of 0.01 by more than chance" in warning for warning in fit.warnings)
 
 
 def test_a_dearer_gap_is_a_narrower_one(table, study_of):
