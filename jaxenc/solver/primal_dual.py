@@ -11,6 +11,7 @@ from jaxenc.solver import multipliers as dual
 from jaxenc.solver.blocks import Blocks, Scaled, block_at, over_blocks, totals
 from jaxenc.solver.model import PolicyClass, Variables
 from jaxenc.solver.settings import Schedule
+from jaxenc.solver.step_size import Objective
 
 GLANCE_ROWS = 16_384
 """A block of this many rows steers the multipliers well enough. The iterates are then measured on every row
@@ -102,8 +103,7 @@ class Primal(NamedTuple):
             params,
             value=value,
             grad=gradient,
-            value_fn=lambda params: loss(params)[0],
-            curvature=curvature,
+            value_fn=Objective(lambda params: loss(params)[0], curvature),
         )
         # Shrinking the steps to nothing averages away the noise of minibatches, for any optimiser.
         pace = 1 - progress

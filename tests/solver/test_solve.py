@@ -150,7 +150,7 @@ def test_the_estimators_can_be_put_in_a_loss():
         je.Solver(optimizer=optax.adam(0.1), steps=3, surrogate="smoothed-value", batch_size=400),
         je.Solver(surrogate="hinge", multipliers="exponentiated-gradient"),
         je.Solver(multipliers="grid", rounds=100),
-        pytest.param(je.Solver(optimizer=optax.lbfgs()), marks=pytest.mark.slow),
+        je.Solver(optimizer=optax.lbfgs()),
     ],
 )
 def test_other_settings_come_close_to_the_default(make_problem, solver):
