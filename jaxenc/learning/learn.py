@@ -76,7 +76,12 @@ def _require_success(training: Training, method: str, verdicts: Verdicts) -> Non
         )
 
 
-def _procedure_warnings(learned: Learned, folds: Sequence[Learned]) -> Iterator[str]:
+def _procedure_warnings(asked: str, method: str, learned: Learned, folds: Sequence[Learned]) -> Iterator[str]:
+    if method != asked:
+        yield (
+            f"The {asked} method found no policy that meets the limits on its second split. The policy and "
+            f"the figures are those of the {method} method, which uses every row."
+        )
     if learned.relaxed:
         yield (
             "No policy near the first stage's met the tightened limits, so the second stage dropped its "
@@ -165,10 +170,15 @@ def learn(
         plan = Plan(method, training.policy, training.layout, training.solver, study.sign)
         return compiled(run_method)(plan, parts, targets, training.key)
 
+    asked = method
     for _ in track([None], "Learning the policy"):
         learned = jax.device_get(train(None))
         # Limits at the edge of what is possible need large multipliers, which take more rounds to reach.
         if learned.status == INFEASIBLE and method != "pareto" and training.persist():
+            learned = jax.device_get(train(None))
+        # A split can miss by chance limits that all the rows meet, and only "certified" refuses for chance.
+        if learned.status == INFEASIBLE and method.startswith("two-stage"):
+            method = "one-stage"
             learned = jax.device_get(train(None))
     verdicts = Verdicts(training, method, targets, learned)
     _require_success(training, method, verdicts)
@@ -186,7 +196,7 @@ def learn(
         *verdicts.broken(held_out.probability, "the policy"),
         *verdicts.broken(single.probability, "the best single rule"),
         *comparison.warnings(),
-        *_procedure_warnings(learned, by_fold),
+        *_procedure_warnings(asked, method, learned, by_fold),
         *study.warnings,
         *training.crossfit.warnings,
     ]

@@ -133,6 +133,20 @@ def test_two_stage_tightens_by_the_error_of_half_the_rows(fit, learn):
     )
 
 
+def test_two_stage_does_not_refuse_limits_that_only_its_split_misses(learn):
+    fit = learn(
+        [je.Budget(0.02), je.TakeupParity(0.01)],
+        je.simulate("no-gap", 2000),
+        method="two-stage",
+        frontier=False,
+    )
+    assert (
+        fit.settings["method"] == "one-stage" and (fit.limits.training <= fit.limits.requested + 1e-6).all()
+    )
+    assert any("no policy that meets the limits on its second split" in warning for warning in fit.warnings)
+    assert any("cannot vouch for the take-up gap of 0.01" in warning for warning in fit.warnings)
+
+
 def test_pareto_spends_its_allowance_on_the_gap(learn):
     loose = [je.Budget(0.3), je.TakeupParity(1.0)]
     small, large = (learn(loose, method="pareto", allowance=allowance) for allowance in (0.01, 0.1))
