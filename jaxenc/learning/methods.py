@@ -4,11 +4,12 @@ from collections.abc import Callable
 
 import jax
 
+from jaxenc.learning.calibrated import calibrated
 from jaxenc.learning.certified import certified
 from jaxenc.learning.pareto import pareto
 from jaxenc.learning.plan import Learned, Plan, Targets
 from jaxenc.learning.program import Part
-from jaxenc.learning.slack import calibrated, naive, one_stage
+from jaxenc.learning.slack import naive, one_stage
 from jaxenc.learning.two_stage import two_stage
 
 DEFAULT_METHOD = "calibrated"

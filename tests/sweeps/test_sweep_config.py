@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import jaxenc as je
+from experiments.paper import harder
 from jaxenc.cli.main import main
 from jaxenc.datasets.catalogue import SIMULATORS
 from jaxenc.sweeps.config import read_config
@@ -87,4 +88,4 @@ def test_the_shipped_configs_are_valid():
     paths = [*ROOT.glob("configs/sweep-*.toml"), *ROOT.glob("experiments/paper/*.toml")]
     assert len(paths) >= 4
     for path in paths:
-        assert set(read_config(path).simulators) <= set(SIMULATORS)
+        assert set(read_config(path).simulators) <= {*SIMULATORS, *(one.name for one in harder.SIMULATORS)}
