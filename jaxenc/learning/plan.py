@@ -42,6 +42,7 @@ class Targets(NamedTuple):
     allowance: Array = 0.0  # "pareto" may lose this much value,
     allowance_share: Array = 0.0  # plus this share of the reference's gain
     penalty: Array = 0.0  # the price of a unit of penalised gap
+    naive: Array = False  # makes "one-stage" the naive method, so that a sweep compiles one program for both
 
     @property
     def z(self) -> jax.Array:

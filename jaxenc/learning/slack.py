@@ -8,15 +8,6 @@ from jaxenc.learning.plan import Learned, Plan, Stage, Targets, answer, tighten
 from jaxenc.learning.program import Part, Program
 
 
-def naive(plan: Plan, parts: tuple[Part, ...], targets: Targets, key: jax.Array) -> Learned:
-    """Meet the limits on the training rows, and no more."""
-    limits, program = plan.layout.row_limits(targets.limits), Program.of(plan.layout, parts[0])
-    stage = Stage.of(plan, program, targets, key)
-    solution = stage.prepared.solve(limits - stage.baseline)
-    margin = targets.z * program.standard_error(stage.probability(solution))
-    return answer(plan.layout, solution, limits, limits, margin)
-
-
 def worst_standard_error(program: Program) -> jax.Array:
     """A bound on the standard error of each constraint under any policy.
 
@@ -32,9 +23,16 @@ def worst_standard_error(program: Program) -> jax.Array:
 
 
 def one_stage(plan: Plan, parts: tuple[Part, ...], targets: Targets, key: jax.Array) -> Learned:
-    """Tighten every limit by z times the largest standard error that any policy could have."""
+    """Tighten every limit by z times the largest standard error that any policy could have, unless naive."""
     limits, program = plan.layout.row_limits(targets.limits), Program.of(plan.layout, parts[0])
     stage = Stage.of(plan, program, targets, key)
-    margin = targets.z * worst_standard_error(program)
-    effective = tighten(plan.layout, limits, margin)
-    return answer(plan.layout, stage.solve(effective, limits), limits, effective, margin)
+    worst = targets.z * worst_standard_error(program)
+    effective = jnp.where(targets.naive, limits, tighten(plan.layout, limits, worst))
+    solution = stage.solve(effective, limits)
+    own = targets.z * program.standard_error(stage.probability(solution))
+    return answer(plan.layout, solution, limits, effective, jnp.where(targets.naive, own, worst))
+
+
+def naive(plan: Plan, parts: tuple[Part, ...], targets: Targets, key: jax.Array) -> Learned:
+    """Meet the limits on the training rows, and no more."""
+    return one_stage(plan, parts, targets._replace(naive=True), key)

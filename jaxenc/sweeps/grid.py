@@ -121,13 +121,14 @@ class Grid:
         names = [name for name in self.simulators if shape(name) == shape(cell["simulator"])]
         names = names if cell["policy"] in CLASSES else [cell["simulator"]]
         layout = layout_of(self.limits, shape(names[0])[1])
-        plan = Plan(cell["method"], self._policies[names[0], cell["policy"]], layout, self.solver)
+        method = "one-stage" if cell["method"] == "naive" else cell["method"]
+        plan = Plan(method, self._policies[names[0], cell["policy"]], layout, self.solver)
         settings = config.nuisance, config.folds, config.sees_group, config.reference
         key = (
             self._token,
             *names,
             cell["rows"],
-            cell["method"],
+            method,
             cell["policy"],
             self.limits,
             self.solver,
@@ -145,7 +146,8 @@ class Grid:
         allowance = self.config.allowance
         share = DEFAULT_ALLOWANCE_SHARE if allowance is None else 0.0
         numbers = list(self.cell_limits(cell).values()), cell["confidence"], allowance or 0.0, share, 0.0
-        return Targets(*(np.asarray(number, np.float32) for number in numbers))
+        naive = np.asarray(cell["method"] == "naive")
+        return Targets(*(np.asarray(number, np.float32) for number in numbers))._replace(naive=naive)
 
     def pending(self, done: pd.DataFrame, size: int, memory: float) -> list[list[Chunk]]:
         """The replicates that ``done`` lacks, in chunks: one list for each compiled program."""

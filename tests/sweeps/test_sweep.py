@@ -187,7 +187,7 @@ def test_a_chunk_makes_no_implicit_transfer(finished, small):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxenc.JaxencWarning")
-@pytest.mark.parametrize("method", ["calibrated", "certified"])
+@pytest.mark.parametrize("method", ["calibrated", "certified", "naive", "one-stage"])
 def test_other_methods_agree_with_learn(method, small, tmp_path):
     table = je.sweep(small | {"simulators": "linear", "rows": 4000, "methods": method, "seeds": 2}, tmp_path)
     assert_agrees_with_learn(table.query("status == 'ok'").iloc[0], SIMULATORS["linear"], small["population"])
