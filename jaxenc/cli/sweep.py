@@ -41,7 +41,7 @@ def sweep(
         plugin: A Python file to RUN, whose SIMULATORS and POLICIES the config may then name.
         workers: Start this many Dask workers on this machine, listening on loopback.
         scheduler: Join the Dask cluster at this address.
-        threads: Chunks to run at once without Dask. By default, one for each core.
+        threads: Chunks to run at once without Dask. By default, one more than the cores.
         memory: What the replicates in flight may use on each device.
         chunk: Replicates in each saved file, which is the most work that an interruption loses per thread.
     """

@@ -126,7 +126,7 @@ def _place(source: Keyed) -> list[Yardstick]:
 
 population: Callable[[Keyed], Population] = _shared(_draw, keep=6)
 _yardsticks = _shared(_place, keep=6)
-_program = _shared(_compile, keep=max(4, cores()))
+_program = _shared(_compile, keep=max(4, cores() + 1))
 
 
 class _Ledger:

@@ -53,7 +53,7 @@ def sweep(
         policies: The user's own models by name, each as ``learn`` takes it.
         workers: Start this many Dask workers on this machine.
         scheduler: The address of a Dask cluster to join.
-        threads: Chunks to run at once without Dask. By default, one for each core.
+        threads: Chunks to run at once without Dask. By default, one more than the cores.
         memory: Gigabytes that the replicates in flight may use on each device.
         chunk: Replicates in each saved file.
     """
@@ -86,9 +86,9 @@ def _run(
                 stack.enter_context(dask_pool(scheduler, workers, versions)), run_chunk, queues
             )
         else:
-            # On an accelerator, a second thread compiles the next program while the first one runs.
-            spare = max(cores() // jax.local_device_count(), 1) if jax.default_backend() == "cpu" else 2
-            pool, stop = stack.enter_context(thread_pool(threads or spare)), threading.Event()
+            busy = max(cores() // jax.local_device_count(), 1) if jax.default_backend() == "cpu" else 1
+            # One more thread traces and compiles the next program while the others run theirs.
+            pool, stop = stack.enter_context(thread_pool(threads or busy + 1)), threading.Event()
             stack.callback(stop.set)
             finished = dispatch(pool, partial(run_chunk, stop=stop), queues)
         tidy = Tidier(grid)
