@@ -11,7 +11,7 @@ import pandas as pd
 
 from jaxenc.auditing.effects import Effects, is_strong
 from jaxenc.auditing.influence import Population, Statistic
-from jaxenc.estimation.performance import Estimate
+from jaxenc.estimation.performance import Estimate, chosen_from
 
 Driver = Literal["takeup", "efficacy", "alignment", "inconclusive"]
 PARTS: tuple[Driver, ...] = ("takeup", "efficacy", "alignment")
@@ -92,7 +92,7 @@ class Gap(NamedTuple):
     def figures(self) -> dict[str, Estimate]:
         """The total and the parts, with intervals that hold whichever pair is picked."""
         split = {"total": self.total, **self.parts}
-        return {name: one.estimate.chosen_from(self.pairs) for name, one in split.items()}
+        return {name: chosen_from(self.pairs, one.estimate) for name, one in split.items()}
 
 
 def _driver(total: Statistic, parts: dict[str, Statistic], level: float) -> Driver:

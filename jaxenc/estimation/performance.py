@@ -1,7 +1,7 @@
 """What a policy achieves, overall and by group, with intervals."""
 
 import math
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -45,14 +45,6 @@ class Estimate:
     def __neg__(self) -> "Estimate":
         return Estimate(-self.estimate, self.se, -self.high, -self.low)
 
-    def chosen_from(self, candidates: int) -> "Estimate":
-        """With Bonferroni's interval, which covers even if this was picked as the largest of so many."""
-        if candidates < 2 or not self.se > 0:
-            return self
-        freedom = special.stdtridf(0.975, max((self.high - self.estimate) / self.se, NEARLY_NORMAL))
-        reach = float(special.stdtrit(freedom, 1 - 0.025 / candidates)) * self.se
-        return Estimate(self.estimate, self.se, self.estimate - reach, self.estimate + reach)
-
     def to_dict(self) -> dict[str, float | None]:
         """The four numbers, with None for NaN."""
         return json_ready(vars(self))
@@ -75,6 +67,15 @@ class Estimate:
 
 
 UNKNOWN = Estimate(math.nan, math.nan, math.nan, math.nan)
+
+
+def chosen_from(candidates: int, figure: Estimate) -> Estimate:
+    """The figure with Bonferroni's interval, which covers even if it was picked as the largest of so many."""
+    if candidates < 2 or not figure.se > 0:
+        return figure
+    freedom = special.stdtridf(0.975, max((figure.high - figure.estimate) / figure.se, NEARLY_NORMAL))
+    reach = float(special.stdtrit(freedom, 1 - 0.025 / candidates)) * figure.se
+    return replace(figure, low=figure.estimate - reach, high=figure.estimate + reach)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -117,7 +118,7 @@ class Performance:
         if len(ranked) < 2:
             return None
         gap = getattr(self.gap(ranked[-1], ranked[0]), quantity)
-        return ranked[-1], ranked[0], gap.chosen_from(math.comb(len(ranked), 2))
+        return ranked[-1], ranked[0], chosen_from(math.comb(len(ranked), 2), gap)
 
     def table(self) -> pd.DataFrame:
         """One row for each quantity, with the columns quantity, estimate, se, low and high."""

@@ -7,7 +7,7 @@ import pandas as pd
 
 from jaxenc.errors import InfeasibleError
 from jaxenc.estimation import moments
-from jaxenc.estimation.performance import Estimate, degrees_of_freedom
+from jaxenc.estimation.performance import Estimate, chosen_from, degrees_of_freedom
 from jaxenc.learning.attainable import attainable, round_up
 from jaxenc.learning.certified import FEWEST_UNITS
 from jaxenc.learning.plan import NARROWEST, Learned, Targets
@@ -113,7 +113,7 @@ class Verdicts:
         worst = [rows[np.argmax(value[rows])] for rows in self.rows]
         # A gap has two rows for each pair of groups.
         return [
-            Estimate.of(value[row], error[row], units).chosen_from(len(rows) // 2)
+            chosen_from(len(rows) // 2, Estimate.of(value[row], error[row], units))
             for row, rows in zip(worst, self.rows, strict=True)
         ]
 

@@ -10,7 +10,7 @@ from sklearn.dummy import DummyRegressor
 import jaxenc as je
 from jaxenc.estimation import moments
 from jaxenc.estimation.glm import cross_fit_glm
-from jaxenc.estimation.performance import performance
+from jaxenc.estimation.performance import chosen_from, performance
 from jaxenc.estimation.scores import make_scores, mean_under
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxenc.JaxencWarning")
@@ -121,5 +121,5 @@ def test_the_widest_of_many_gaps_covers_when_the_groups_are_alike():
 @pytest.mark.parametrize("units", [2, 25, 10**4, None])
 def test_a_chosen_estimate_has_bonferronis_interval(units):
     reach = stats.t.ppf(1 - 0.025 / 6, (units or np.inf) - 1) * 0.1
-    chosen = je.Estimate.of(1.0, 0.1, units).chosen_from(6)
+    chosen = chosen_from(6, je.Estimate.of(1.0, 0.1, units))
     assert (1 - chosen.low, chosen.high - 1) == pytest.approx((reach, reach), rel=1e-5)
