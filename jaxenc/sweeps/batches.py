@@ -19,7 +19,6 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.sharding import SingleDeviceSharding
 
 from jaxenc.errors import DataError
 from jaxenc.learning.plan import Targets
@@ -91,7 +90,8 @@ class Program(NamedTuple):
 
 def _compile_for(device: Any, function: Any, shapes: tuple[Any, ...]) -> jax.stages.Compiled:
     options: Any = compiler_options() | (LIGHT_OPTIMISATION if device.platform == "cpu" else {})
-    placed = jax.tree.map(lambda shape: shape.update(sharding=SingleDeviceSharding(device)), shapes)
+    here = jax.device_put(np.int32(0), device).sharding
+    placed = jax.tree.map(lambda shape: shape.update(sharding=here), shapes)
     with jax.enable_x64(False):
         return function.lower(*placed).compile(options)
 
