@@ -154,9 +154,10 @@ class Comparison:
             )
         if (spent := self._allowance()) is not None:
             allowed, loss = spent
+            reading = "show that it keeps to that" if loss.high <= allowed else "leave room for a larger loss"
             yield (
-                f"The policy was allowed to lose {allowed:.3g} against the reference. Held-out rows "
-                f"{'confirm' if loss.high <= allowed else 'do not confirm'} that it loses no more."
+                f"The policy was allowed to lose {allowed:.3g} against the reference policy, in "
+                f"{study.roles.outcome} per person. Held-out rows {reading}."
             )
         yield (
             "These figures come from cross-validating the whole procedure: each row was scored by a policy "
