@@ -6,6 +6,8 @@ from .datasets.catalogue import simulate as simulate
 from .datasets.demo import demo_data as demo_data
 from .datasets.simulator import Draw as Draw
 from .datasets.simulator import Simulator as Simulator
+from .effect_model.effects import EffectModel as EffectModel
+from .effect_model.effects import effects as effects
 from .errors import DataError as DataError
 from .errors import InfeasibleError as InfeasibleError
 from .errors import JaxencError as JaxencError

@@ -9,8 +9,9 @@ import pandas as pd
 from jaxenc.auditing.decomposition import profile, profile_columns
 from jaxenc.auditing.effects import EFFECTS, Effects
 from jaxenc.auditing.influence import Population, Statistic
-from jaxenc.auditing.ranking import Ranking, budget_grid, rank_by_score
+from jaxenc.auditing.ranking import budget_grid, rank_by_score
 from jaxenc.estimation.performance import Performance, performance
+from jaxenc.estimation.ranking import Ranking
 from jaxenc.progress import track
 
 MATCHED_BUDGETS = (0.1, 0.25, 0.5)

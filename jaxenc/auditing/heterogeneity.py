@@ -8,10 +8,11 @@ import pandas as pd
 from jaxenc.auditing.effects import EFFECTS, Effects
 from jaxenc.auditing.forecast import Signal
 from jaxenc.auditing.influence import Population, Statistic, centred
-from jaxenc.auditing.ranking import Ranking, budget_grid, rank_by_score
+from jaxenc.auditing.ranking import budget_grid, rank_by_score
 from jaxenc.data.study import Study
 from jaxenc.estimation.crossfit import CrossFit
 from jaxenc.estimation.performance import Estimate, study_scores
+from jaxenc.estimation.ranking import Ranking
 from jaxenc.estimation.scores import Predictions
 
 BINS = 30

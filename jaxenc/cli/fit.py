@@ -84,7 +84,9 @@ class LimitOptions:
 @dataclass(frozen=True, kw_only=True)
 class LearningOptions:
     policy: Annotated[str | None, Parameter(metavar="CLASS")] = None
-    """linear (the default), mlp, residual-mlp, monotone or threshold."""
+    """auto (the default: linear, unless an mlp is clearly better), linear, mlp, residual-mlp, monotone or threshold."""
+    denoise: Switch = None
+    """Train on the effect model's predictions, which is the default, and not on each row's raw score."""
     increasing: Names = None
     """Features in which the chance of encouragement may only rise. Implies --policy monotone."""
     decreasing: Names = None
@@ -103,7 +105,7 @@ class LearningOptions:
     """Trace the gain against the gap in take-up for the report. On by default."""
 
     def arguments(self) -> dict[str, Any]:
-        from jaxenc.policies.catalogue import policy_class
+        from jaxenc.policies.catalogue import AUTO, policy_class
         from jaxenc.policies.networks import Monotone
 
         arguments = given(self)
@@ -114,8 +116,8 @@ class LearningOptions:
             )
         if directions:
             arguments["policy"] = Monotone(**directions)
-        elif self.policy is not None:
-            arguments["policy"] = policy_class(self.policy)
+        elif self.policy not in (None, AUTO):
+            arguments["policy"] = policy_class(str(self.policy))
         if self.reference is not None:
             arguments["reference"] = named_policy(self.reference, "--reference")
         return arguments

@@ -95,6 +95,7 @@ def _readable(summary: "pd.DataFrame") -> str:
         if summary[status].any():
             shown[status] = summary[status].map("{:.1%}".format)
     shown["regret"] = [f"{row.regret:.4f} ({row.regret_se:.4f})" for row in summary.itertuples()]
+    shown["skill"] = [f"{row.skill:.3f} ({row.skill_se:.3f})" for row in summary.itertuples()]
     heading = ", ".join(f"{name} {summary[name].iloc[0]}" for name in [*shared, "replicates"])
     lines = shown.replace(r"\bnan\b%?", "-", regex=True).to_string(index=False)
     return f"Simulated data: {heading}.\nMonte Carlo standard errors are in brackets.\n\n{lines}"

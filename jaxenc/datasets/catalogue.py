@@ -2,16 +2,19 @@
 
 from collections.abc import Mapping
 from numbers import Integral
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from jaxenc.data.study import Study
 from jaxenc.datasets.models import MODELS
+from jaxenc.datasets.noisy import HELD_OUT, TUNING
 from jaxenc.datasets.pretrial import PRETRIAL
 from jaxenc.datasets.simulator import Simulator, checked_draw, data_key
 from jaxenc.errors import DataError, suggest
 
-SIMULATORS: dict[str, Simulator] = {simulator.name: simulator for simulator in (*MODELS, PRETRIAL)}
+SIMULATORS: dict[str, Simulator] = {one.name: one for one in (*MODELS, *TUNING, *HELD_OUT, PRETRIAL)}
 
 
 def find_simulator(name: str, among: Mapping[str, Simulator] = SIMULATORS) -> Simulator:
@@ -26,7 +29,8 @@ def simulate(simulator: str | Simulator, rows: int, *, seed: int = 0) -> pd.Data
 
     The columns are ``encouraged``, ``treated``, ``outcome``, ``group``, the covariates, and the truth:
     ``true_propensity``, ``true_takeup_0`` and ``_1``, ``true_outcome_0`` and ``_1`` (without and with
-    encouragement) and ``true_efficacy``.
+    encouragement) and ``true_efficacy``. A simulator that draws ``weights`` or a ``cluster`` adds those.
+    Categories are text labels.
     """
     if not isinstance(simulator, Simulator):
         simulator = find_simulator(simulator)
@@ -44,7 +48,35 @@ def simulate(simulator: str | Simulator, rows: int, *, seed: int = 0) -> pd.Data
         **{f"true_outcome_{arm}": draw.truth.outcome[arm] for arm in (0, 1)},
         **({} if draw.efficacy is None else {"true_efficacy": draw.efficacy}),
     }
-    return pd.DataFrame(
+    table = pd.DataFrame(
         {name: values.astype(np.int64) for name, values in whole.items()}
         | {name: values.astype(np.float64) for name, values in real.items()}
+    )
+    for name, levels in simulator.categories.items():
+        # Padded with zeros, the labels sort as their codes do.
+        labels = np.array([f"{name} {code:0{len(str(levels))}d}" for code in range(levels)])
+        table[name] = labels[table[name].to_numpy(int)]
+    if draw.weights is not None:
+        table["weights"] = draw.weights.astype(np.float64)
+    if draw.cluster is not None:
+        table["cluster"] = draw.cluster.astype(np.int64)
+    return table
+
+
+def simulated_study(simulator: Simulator, table: pd.DataFrame, *, sees_group: bool = False) -> Study:
+    """The study of a table from ``simulate``, with every column in its role."""
+    grouped = simulator.groups > 1
+    sampling: dict[str, Any] = {
+        role: role for role in ("weights", "cluster") if role in table and role not in simulator.covariates
+    }
+    return Study(
+        table,
+        encouragement="encouraged",
+        treatment="treated",
+        outcome="outcome",
+        group="group" if grouped else None,
+        covariates=simulator.covariates,
+        features=(*simulator.covariates, *(["group"] if grouped and sees_group else [])),
+        categorical=["group"] if simulator.groups > 2 else [],
+        **sampling,
     )

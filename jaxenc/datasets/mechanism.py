@@ -1,7 +1,7 @@
 """The two-group mechanism that the built-in simulators share."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import jax
@@ -20,6 +20,19 @@ class Response(NamedTuple):
     responsiveness: Array
     baseline: Array  # mean outcome without treatment
     efficacy: Array
+    direct: Array = 0.0  # what the encouragement itself adds to the outcome
+    selection: Array = 0.0  # how far above the baseline the keenest are, and below it the most reluctant
+
+
+class Sampling(NamedTuple):
+    """How a study's rows depart from independent draws of equal weight."""
+
+    clusters: Callable[[int], jax.Array] | None = None  # the codes of so many rows
+    encourages_clusters: bool = False  # one draw decides for a whole cluster
+    weights: Callable[[jax.Array], jax.Array] | None = None  # from the [d, n] covariates
+
+
+INDEPENDENT = Sampling()
 
 
 People = Callable[[jax.Array, int], tuple[jax.Array, jax.Array]]
@@ -55,8 +68,13 @@ def two_groups(
     people: People,
     respond: Callable[[jax.Array, float], Response],
     noise: Noise = normal_noise,
+    sampling: Sampling = INDEPENDENT,
+    categories: Mapping[str, int] | None = None,
 ) -> Simulator:
-    """A simulator in which encouragement acts through treatment alone, and nothing unseen confounds either.
+    """A simulator in which encouragement is random given the covariates and the group.
+
+    Each person has an unrecorded reluctance, and takes the treatment if it is below their chance of take-up.
+    ``Response.selection`` ties it to the outcome, which confounds any comparison of treated and untreated.
 
     Draws are float32 whatever JAX's settings, so that a seed always means the same rows.
     """
@@ -74,25 +92,31 @@ def two_groups(
         )
         takeup = jnp.stack([both.takeup, both.takeup + both.responsiveness], axis=1)
         outcome = both.baseline[:, None] + takeup * both.efficacy[:, None]
+        outcome = outcome.at[:, 1].add(both.direct)
 
         def own(by_group: jax.Array) -> jax.Array:
             return jnp.where(jnp.broadcast_to(group, by_group.shape[1:]), by_group[1], by_group[0])
 
         truth = Predictions(own(both.propensity), own(takeup), own(outcome))
-        encouraged = luck[1] < truth.propensity
+        cluster = sampling.clusters(rows) if sampling.clusters else None
+        encouraged = (luck[1, cluster] if sampling.encourages_clusters else luck[1]) < truth.propensity
         treated = (luck[2] < jnp.where(encouraged, truth.takeup[1], truth.takeup[0])).astype(jnp.float32)
+        mean = own(both.baseline) + treated * own(both.efficacy)
+        mean += jnp.where(encouraged, own(both.direct), 0) + own(both.selection) * (1 - 2 * luck[2])
         return Draw(
             covariates=x.T,
             group=group.astype(jnp.int32),
             encouraged=encouraged.astype(jnp.float32),
             treated=treated,
-            outcome=noise(noise_key, own(both.baseline) + treated * own(both.efficacy), treated),
+            outcome=noise(noise_key, mean, treated),
             truth=truth,
             efficacy=own(both.efficacy),
             group_probability=jnp.stack([1 - chance, chance]),
             takeup_by_group=takeup,
             outcome_by_group=outcome,
+            weights=sampling.weights(x) if sampling.weights else None,
+            cluster=cluster,
         )
 
     names = [f"x{i + 1}" for i in range(covariates)] if isinstance(covariates, int) else covariates
-    return Simulator(name, tuple(names), 2, draw)
+    return Simulator(name, tuple(names), 2, draw, categories or {})

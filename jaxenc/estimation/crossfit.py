@@ -172,12 +172,19 @@ class CrossFit:
         self, quarters: Sequence[int] = ALL_QUARTERS, without: int | None = None
     ) -> tuple[np.ndarray, Scores]:
         """The rows in ``quarters`` outside the fold ``without``, and their scores from those rows alone."""
+        rows, predictions = self.part_predictions(quarters, without)
+        return rows, study_scores(self.study, predictions, "doubly-robust", rows)
+
+    def part_predictions(
+        self, quarters: Sequence[int], without: int | None
+    ) -> tuple[np.ndarray, Predictions]:
+        """The same rows, and the predictions behind those scores."""
         if without is not None and self.folds < 3 and self._supplied is None:
             raise DataError(
                 f"folds is {self.folds}, but cross-validating a cross-fitted policy needs at least 3."
             )
         rows, predictions = self._cross_fit(quarters, without)
-        return rows, study_scores(self.study, self._clip(predictions), "doubly-robust", rows)
+        return rows, self._clip(predictions)
 
     def predict(
         self,

@@ -1,5 +1,7 @@
 """Dealing clusters into folds for cross-fitting, and into quarters for the methods that split the rows."""
 
+from collections.abc import Sequence
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -19,6 +21,11 @@ def deal(units: int, folds: int) -> tuple[np.ndarray, np.ndarray]:
     """
     place = np.arange(units)
     return place % folds, (place // folds) % QUARTERS
+
+
+def requarter(fold: np.ndarray, quarter: np.ndarray, quarters: Sequence[int]) -> np.ndarray:
+    """Deal the rows of some ``quarters`` into four again. The rows of all four keep their own."""
+    return quarter if len(quarters) == QUARTERS else (fold + 2 * quarter) % QUARTERS
 
 
 def seed_keys(seed: int | jax.Array) -> tuple[jax.Array, jax.Array]:

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from jaxenc.estimation.linalg import eigh
-from jaxenc.estimation.moments import Array, namespace, product
+from jaxenc.estimation.moments import Array, Sample, cluster_totals, namespace, product
 from jaxenc.estimation.scores import Predictions
 
 CLIP = 0.01
@@ -65,10 +65,13 @@ def _scatter(columns: Array, centre: Array, mass: Array) -> Array:
     return product(scaled, scaled.T)
 
 
-def _ridge(gram: Array, moment: Array, total: Array, rows: Array, logistic: Array) -> Array:
+def ridge_slopes(
+    gram: Array, moment: Array, total: Array = 1.0, rows: Array = 0.0, known: Array = True
+) -> Array:
     """Ridge slopes, averaged over the penalties in proportion to each one's marginal likelihood.
 
-    Averaging, unlike picking the best, is continuous in the data: float32 and float64 then agree.
+    If the noise is ``known``, ``gram`` and ``moment`` are in units of its precision. If not, it is estimated
+    from the ``total`` sum of squares of so many ``rows``. Averaging, unlike picking the best, is continuous in the data: float32 and float64 then agree.
     """
     xp = namespace(gram)
     spectrum, basis = eigh(gram)
@@ -77,7 +80,7 @@ def _ridge(gram: Array, moment: Array, total: Array, rows: Array, logistic: Arra
     slopes = rotated / (spectrum + penalty)
     explained = (rotated * slopes).sum(axis=1)
     unexplained = xp.maximum(1 - explained / xp.maximum(total, 1e-30), 1e-6)
-    fit = xp.where(logistic, explained, -xp.maximum(rows - 1, 0.0) * xp.log(unexplained))
+    fit = xp.where(known, explained, -xp.maximum(rows - 1, 0.0) * xp.log(unexplained))
     evidence = 0.5 * (fit - xp.log1p(spectrum / penalty).sum(axis=1))
     posterior = xp.exp(evidence - evidence.max())
     return product(basis, product(posterior / posterior.sum(), slopes))
@@ -94,12 +97,12 @@ def _iterate(step: Callable[[_Newton], _Newton], state: _Newton) -> _Newton:
     return state
 
 
-def fit_glm(columns: Array, target: Array, weights: Array, steps: Array, design_effect: float = 1.0) -> GLM:
+def fit_glm(columns: Array, target: Array, weights: Array, steps: Array, inflation: Array = 1.0) -> GLM:
     """Fit ``target`` on [d, n] ``columns``, dense or sparse: logistic if it takes two values, else linear.
 
     A row with weight zero is absent. Neither the target's units nor a column's affect the fit. An indicator
     is scaled by its entry in ``steps``, since standardising would let a rare level escape the penalty.
-    ``design_effect`` is how many rows carry the information of one independent row.
+    ``inflation`` is the design effect: how many rows carry the information of one independent row.
     """
     xp = namespace(columns, target, weights)
     present = weights > 0
@@ -108,7 +111,7 @@ def fit_glm(columns: Array, target: Array, weights: Array, steps: Array, design_
     logistic = (~present | (target == low) | (target - low == span)).all()
     unit = xp.where(present, target - low, 0.0) / xp.where(span > 0, span, 1.0)
     share = weights / weights.sum()
-    rows = 1 / (share @ share) / design_effect
+    rows = 1 / (share @ share) / inflation
     variance = product(columns * columns, share) - product(columns, share) ** 2
     scale = xp.where(steps > 0, steps / 2, xp.sqrt(xp.where(variance > 1e-5, variance, 1.0)))
     total = rows * (share @ (unit - share @ unit) ** 2)
@@ -121,7 +124,7 @@ def fit_glm(columns: Array, target: Array, weights: Array, steps: Array, design_
         centre, level = product(columns, mass) / mass.sum(), pull.sum() / mass.sum()
         gram = _scatter(columns, centre, mass) / (scale[:, None] * scale[None, :])
         moment = product(columns, pull - level * mass) / scale
-        slopes = _ridge(gram, moment, total, rows, logistic) / scale
+        slopes = ridge_slopes(gram, moment, total, rows, logistic) / scale
         intercept = level - product(slopes, centre)
         linear = intercept + product(slopes, columns)
         moved = xp.sqrt(mass @ (linear - state.linear) ** 2 / mass.sum())
@@ -133,6 +136,21 @@ def fit_glm(columns: Array, target: Array, weights: Array, steps: Array, design_
     zero = xp.zeros((), unit.dtype)
     fitted = _iterate(step, _Newton(0, zero + xp.inf, zero, xp.zeros_like(scale), 1.1 * (2 * unit - 1)))
     return GLM(fitted.intercept, fitted.slopes, low, span, logistic)
+
+
+def design_effect(target: Array, sample: Sample) -> Array:
+    """How much clustering inflates the variance of the target's mean.
+
+    Ignoring it would let a model memorise a few large clusters and take that for evidence.
+    """
+    if sample.cluster is None:
+        return 1.0
+    xp, weights = namespace(target, *sample), sample.weights
+    error = weights * (target - (weights * target).sum() / weights.sum())
+    within = (error**2).sum()
+    return xp.maximum(
+        (cluster_totals(error[None, :], sample) ** 2).sum() / xp.where(within > 0, within, 1), 1.0
+    )
 
 
 def clip_bounds(encouraged: Array, weights: Array, clip: float = CLIP) -> tuple[Array, Array]:
@@ -157,6 +175,7 @@ def cross_fit_glm(
     *,
     folds: int,
     propensity: Array | None = None,
+    cluster: Array | None = None,
 ) -> Predictions:
     """Predict each row's nuisances from the other folds. Pure: runs under ``jit`` and ``vmap``.
 
@@ -174,7 +193,8 @@ def cross_fit_glm(
     def fill(job: Array, predicted: Array) -> Array:
         model, held_out = job // folds, fold == job % folds
         train = training_rows(~held_out & (weights > 0), (targets[2] == model % 2) | (model == 4))
-        fitted = fit_glm(columns, targets[model // 2], weights * train, steps)
+        target, sample = targets[model // 2], Sample(weights * train, cluster)
+        fitted = fit_glm(columns, target, sample.weights, steps, design_effect(target, sample))
         return predicted.at[model].set(jnp.where(held_out, fitted.predict(columns), predicted[model]))
 
     predicted = jax.lax.fori_loop(0, models * folds, fill, jnp.zeros((models, len(fold))))

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from jaxenc.errors import DataError
-from jaxenc.estimation.glm import GLM, fit_glm, indicator_steps
+from jaxenc.estimation.glm import GLM, design_effect, fit_glm, indicator_steps
 from jaxenc.estimation.moments import Sample
 
 Predictor = Callable[[np.ndarray], np.ndarray]
@@ -81,21 +81,9 @@ class Task:
         cells = self._stored.size * (SPARSE_COST if sparse.issparse(self._stored) else 1)
         rows = thin(rows, max(ALWAYS_ALLOWED_ROWS, MOST_CELLS * len(self.matrix) // max(cells, 1)), self.seed)
         columns, weights = self._stored[rows].T.astype(float), self.sample.weights[rows]
-        return fit_glm(columns, self.target[rows], weights, self.steps, self.design_effect(rows))
-
-    def design_effect(self, rows: np.ndarray) -> float:
-        """How much clustering inflates the variance of the target's mean.
-
-        Ignoring it would let a model memorise a few large clusters and take that for evidence.
-        """
-        if self.sample.cluster is None:
-            return 1.0
-        weights, target = self.sample.weights[rows], self.target[rows]
-        error = weights * (target - np.average(target, weights=weights))
-        within = (error**2).sum()
-        return (
-            max((np.bincount(self.sample.cluster[rows], error) ** 2).sum() / within, 1.0) if within else 1.0
-        )
+        target, cluster = self.target[rows], self.sample.cluster
+        sample = Sample(weights, None if cluster is None else cluster[rows])
+        return fit_glm(columns, target, weights, self.steps, design_effect(target, sample))
 
     def predict(self, predictor: Predictor, rows: np.ndarray) -> np.ndarray:
         """Apply a predictor to ``rows`` a piece at a time, so that a wide matrix is never copied whole."""

@@ -8,7 +8,7 @@ import numpy as np
 from jaxenc.errors import InfeasibleError
 from jaxenc.learning.constraints import Constraint
 from jaxenc.learning.ladder import Ladder, solve_ladder
-from jaxenc.learning.plan import Plan, Targets
+from jaxenc.learning.plan import Targets
 from jaxenc.learning.training import Training
 from jaxenc.solver.compiling import compiled
 
@@ -34,7 +34,7 @@ def describe(span: tuple[float, float]) -> str:
 
 def _tightest(training: Training, place: int, others: np.ndarray) -> float | None:
     """The tightest limit on one constraint at which a solve succeeds, with the other rows at ``others``."""
-    plan = Plan("naive", training.policy, training.layout, training.solver, training.study.sign)
+    plan = training.plan("naive")
     part, own = training.part(), training.layout.column("owner") == place
     moments = training.moments
     reach = np.abs(moments.contrast[own]) @ (np.abs(moments.base) + np.abs(moments.lift)).max(axis=1)

@@ -48,7 +48,8 @@ def optimism(
     """
     assert problem.contrast is not None
     lifts = product(problem.contrast, problem.lifts)
-    scores = jnp.concatenate([(problem.gain - product(multipliers, lifts))[None], lifts])
+    gain = problem.gain if problem.expected is None else problem.expected[0]
+    scores = jnp.concatenate([(gain - product(multipliers, lifts))[None], lifts])
     totals = cluster_totals(scores * (swing * sample.weights / sample.weights.sum())[None], sample)
     # Whatever the outcome's units, the squares below then stay within float32.
     lagrangian = totals[0] / jnp.maximum(jnp.abs(totals[0]).max(), jnp.finfo(totals.dtype).tiny)
@@ -82,7 +83,9 @@ def calibrated(plan: Plan, parts: tuple[Part, ...], targets: Targets, key: jax.A
         flattery = _on_every_row(*optimism(whole, part.sample, seen.multipliers, seen.swing), seen.error)
         margin = seen.chance + jnp.where(quarter == QUARTERS, flattery, 0)
         effective = tighten(layout, limits, margin)
-        stage = Stage.of(plan, program.restricted(part.quarter != quarter), targets, key, regularisation)
+        # A pilot's effect model has not seen the quarter either, so the optimism includes its overfitting.
+        pilot = Program.of(layout, part, quarter).restricted(part.quarter != quarter)
+        stage = Stage.of(plan, pilot, targets, key, regularisation)
         solution = stage.solve(effective, limits)
         probability = stage.probability(solution)
         error = program.standard_error(probability)

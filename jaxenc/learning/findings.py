@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxenc.estimation.performance import Estimate
+from jaxenc.estimation.ranking import Ranking
 from jaxenc.learning.constraints import Parity
 from jaxenc.learning.frontier import Alternatives, takeup_gap
 from jaxenc.learning.plan import Targets
@@ -18,6 +19,7 @@ LEARNED, SINGLE, RANDOM, NO_PARITY = (
     "random at the same rate",
     "without gap limits",
 )
+BY_RISK, BY_TAKEUP = "by predicted risk", "by predicted take-up"
 
 
 def _percent(figure: Estimate, unit: str = "%") -> str:
@@ -38,17 +40,24 @@ class Comparison:
         pareto: Targets | None,
     ) -> None:
         study, fold = training.study, training.crossfit.fold
-        self.study, self.pareto = study, pareto
+        self.study, self.pareto, self.uniform = study, pareto, training.found_no_differences
         # Matching the rate fold by fold keeps a difference in rates from passing for targeting.
         encouraged, everyone = (
             np.bincount(fold, study.weights * share) for share in (learned.probability, 1)
         )
         rate = np.minimum(encouraged / np.maximum(everyone, 1e-300), 1.0)
+        _, takeup, outcome = training.crossfit.predictions
+
+        def top_of(values: np.ndarray) -> Rehearsal:
+            return Rehearsal(Ranking.of(values, study.weights, fold).top(rate[fold]))
+
         parity = any(isinstance(constraint, Parity) for constraint in training.constraints)
         policies = {
             LEARNED: learned,
             SINGLE: single,
             RANDOM: Rehearsal(rate[fold], rate[:, None]),
+            BY_RISK: top_of(-study.sign * outcome[0]),
+            BY_TAKEUP: top_of(takeup[1]),
             **({} if reference is None else {"reference": Rehearsal(reference)}),
             **({NO_PARITY: others.without_parity} if parity else {}),
             "unconstrained": others.unconstrained,
@@ -66,6 +75,11 @@ class Comparison:
         # The learned policy and a constant one can differ by rounding alone.
         real = figure.excludes_zero and figure.se > 1e-5 * self.figures["everyone"].gain.se
         return int(np.sign(self.study.sign * figure.estimate)) if real else 0
+
+    @property
+    def beats_random(self) -> bool:
+        """A lottery never does, whatever the policies of the folds did."""
+        return not self.uniform and self.better_than(RANDOM) > 0
 
     def table(self) -> pd.DataFrame:
         rows = []
@@ -111,7 +125,12 @@ class Comparison:
             return (
                 f"Targeting is not distinguishable from random assignment: the best policy encourages {whom}."
             )
-        if self.better_than(RANDOM) > 0:
+        if self.uniform:
+            return (
+                "Targeting is not distinguishable from random assignment: the data show no difference in who "
+                "gains, so the policy is a lottery, adjusted only as far as the limits need."
+            )
+        if self.beats_random:
             return f"Targeting beats random assignment at the same rate: {gap}."
         if self.better_than(RANDOM) < 0:
             return (
@@ -119,6 +138,15 @@ class Comparison:
                 f"limits: {gap}."
             )
         return f"Targeting is not distinguishable from random assignment at the same rate: {gap}."
+
+    def _current_practice(self) -> str:
+        verdict = {1: "does better than", 0: "cannot be told from", -1: "does worse than"}
+        return (
+            f"At the same rate, the policy {verdict[self.better_than(BY_RISK)]} encouraging those with the "
+            f"worst predicted {self.study.roles.outcome}, and {verdict[self.better_than(BY_TAKEUP)]} "
+            "encouraging those most likely to take the treatment. Neither of those rules keeps to any limit "
+            "but the rate."
+        )
 
     def findings(self) -> Iterator[str]:
         """The most important first: whether targeting helps at all."""
@@ -147,6 +175,8 @@ class Comparison:
                 f"{_percent(free[2], ' points')}. The price of fairness is {price} in {study.roles.outcome} "
                 f"per person{unclear}."
             )
+        if 1e-4 < learned.encouraged.estimate < 1 - 1e-4:
+            yield self._current_practice()
         if "reference" in self.figures:
             yield (
                 f"Against the reference policy, mean {study.roles.outcome} changes by "

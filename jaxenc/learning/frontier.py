@@ -13,7 +13,7 @@ from jaxenc.estimation.performance import UNKNOWN, Estimate, Performance
 from jaxenc.estimation.result import emit
 from jaxenc.learning.constraints import TakeupParity, as_constraints
 from jaxenc.learning.ladder import Ladder, solve_ladder
-from jaxenc.learning.plan import Plan, Targets
+from jaxenc.learning.plan import Targets
 from jaxenc.learning.program import Layout
 from jaxenc.learning.rehearsal import Rehearsal
 from jaxenc.learning.training import Training
@@ -74,11 +74,16 @@ def alternatives(
         *(rung(np.where(swept, 0.0, base), share=share) for share in shares),
     ]
     ladder = jax.tree.map(lambda *arrays: np.stack(arrays), *rungs)
-    plan = Plan("naive", training.policy, layout, training.solver, study.sign)
     targets = Targets(np.array([constraint.limit for constraint in listed], float))
     folds = [
         jax.device_get(
-            compiled(solve_ladder)(plan, training.part(without=fold), targets, ladder, training.key)
+            compiled(solve_ladder)(
+                training.plan("naive", fold, layout),
+                training.part(without=fold),
+                targets,
+                ladder,
+                training.key,
+            )
         )
         for fold in track(range(training.crossfit.folds), "Cross-validating other limits")
     ]
@@ -147,10 +152,11 @@ def _settings(name: str, values: Any) -> list[float]:
 def frontier(
     study: Study,
     *,
-    policy: Any = None,
+    policy: Any = "auto",
     constraints: Any = (),
     limits: Sequence[float] | None = None,
     penalties: Sequence[float] | None = None,
+    denoise: bool = True,
     nuisance: Any = "auto",
     folds: int = 5,
     solver: Solver | None = None,
@@ -162,13 +168,20 @@ def frontier(
     argument, the limits run from the gap that is left without one down to nearly none. The other
     ``constraints`` hold at every point. No point has a margin for chance, so ``limit`` holds on the training
     rows and ``takeup_gap`` is what held-out rows show. A point that is not ``feasible`` came as close as it
-    could.
+    could. ``policy``, ``denoise`` and the rest are as in ``learn``.
     """
     if limits is not None and penalties is not None:
         raise DataError("Both limits and penalties are given. A frontier runs over one of them.")
     levels, prices = _settings("limits", limits), _settings("penalties", penalties)
     training = Training(
-        study, policy, as_constraints(constraints), nuisance=nuisance, folds=folds, solver=solver, seed=seed
+        study,
+        policy,
+        as_constraints(constraints),
+        nuisance=nuisance,
+        folds=folds,
+        solver=solver,
+        seed=seed,
+        denoise=denoise,
     )
     kept, shares = training.layout.row_limits(training.limits), () if levels or prices else (1.0, *SHARES)
     found = alternatives(training, kept, limits=levels, penalties=prices, shares=shares)

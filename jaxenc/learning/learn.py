@@ -16,11 +16,11 @@ from jaxenc.estimation.performance import is_observed
 from jaxenc.estimation.result import emit
 from jaxenc.learning.attainable import attainable, describe, explain_infeasible
 from jaxenc.learning.constraints import Constraint, GapPenalty, Parity, TakeupParity, as_constraints
-from jaxenc.learning.findings import LEARNED, RANDOM, SINGLE, Comparison
+from jaxenc.learning.findings import LEARNED, SINGLE, Comparison
 from jaxenc.learning.fit import Fit
 from jaxenc.learning.frontier import SHARES, alternatives, frontier_around
-from jaxenc.learning.methods import DEFAULT_ALLOWANCE_SHARE, DEFAULT_METHOD, PARTS, run_method
-from jaxenc.learning.plan import DECLINED, FAILED, INFEASIBLE, OK, Learned, Plan, Targets
+from jaxenc.learning.methods import DEFAULT_ALLOWANCE_SHARE, DEFAULT_METHOD, PARTS, run_method, trained_parts
+from jaxenc.learning.plan import DECLINED, FAILED, INFEASIBLE, OK, Learned, Targets
 from jaxenc.learning.training import Training
 from jaxenc.learning.vouching import Verdicts
 from jaxenc.policies.catalogue import class_name
@@ -107,7 +107,7 @@ def _request(study: Study, constraints: Any, method: str, penalty: float) -> lis
 
 def learn(
     study: Study,
-    policy: Any = None,
+    policy: Any = "auto",
     constraints: Any = (),
     *,
     method: str = DEFAULT_METHOD,
@@ -115,6 +115,7 @@ def learn(
     reference: Any = None,
     allowance: float | None = None,
     takeup_gap_penalty: float = 0.0,
+    denoise: bool = True,
     nuisance: Any = "auto",
     folds: int = 5,
     frontier: bool = True,
@@ -125,8 +126,9 @@ def learn(
 
     Args:
         study: The data and the role of each column.
-        policy: ``Linear()`` (the default), ``MLP()``, ``Threshold()`` or another built-in class or its name;
-            a Linen module; or a function that builds an NNX module from ``rngs``.
+        policy: "auto" is linear unless held-out rows show that the gain needs an MLP. Or ``Linear()``,
+            ``MLP()``, ``Threshold()`` or another built-in class or its name; a Linen module; or a function
+            that builds an NNX module from ``rngs``.
         constraints: Limits such as ``Budget(0.3)`` and ``TakeupParity(0.05)``.
         method: How to keep the limits on new people: "calibrated", "certified", "two-stage",
             "two-stage-75", "one-stage", "naive" or "pareto".
@@ -136,6 +138,8 @@ def learn(
         allowance: For "pareto", the value that may be lost against the reference, in the outcome's units.
             By default a tenth of the reference's gain.
         takeup_gap_penalty: The outcome to give up, per person, for narrowing the take-up gap by one.
+        denoise: Train the policy on the effect model's predictions. If False, on each row's doubly robust
+            score, as the paper does. Limits and reported figures rest on those scores either way.
         nuisance: "auto", "glm", "boosted", a scikit-learn estimator, a ``Nuisance`` or ``Predictions``.
         folds: For cross-fitting the nuisances and for cross-validating the procedure.
         frontier: Whether to trace gain against the gap in take-up as well.
@@ -159,16 +163,28 @@ def learn(
         else _check_number("allowance", allowance, 0, math.inf, "a number of at least 0")
     )
     listed = _request(study, constraints, method, penalty)
-    training = Training(study, policy, listed, nuisance=nuisance, folds=folds, solver=solver, seed=seed)
+    training = Training(
+        study,
+        policy,
+        listed,
+        nuisance=nuisance,
+        folds=folds,
+        solver=solver,
+        seed=seed,
+        denoise=denoise,
+        choosing=PARTS[method][0],
+    )
     targets = Targets(
         training.limits, confidence, lost, DEFAULT_ALLOWANCE_SHARE * (allowance is None), penalty
     )
     baseline = _reference(training, reference)
 
     def train(without: int | None) -> Learned:
-        parts = tuple(training.part(quarters, without, baseline) for quarters in PARTS[method])
-        plan = Plan(method, training.policy, training.layout, training.solver, study.sign)
-        return compiled(run_method)(plan, parts, targets, training.key)
+        parts = tuple(
+            training.part(quarters, without, baseline, trains=quarters in trained_parts(method))
+            for quarters in PARTS[method]
+        )
+        return compiled(run_method)(training.plan(method, without), parts, targets, training.key)
 
     asked = method
     for _ in track([None], "Learning the policy"):
@@ -202,7 +218,8 @@ def learn(
     ]
     settings = {
         "method": method,
-        "policy": class_name(training.policy),
+        "policy": class_name(training.bound().policy),
+        "denoise": training.denoise,
         "confidence": confidence,
         "limits": {constraint.title: constraint.limit for constraint in listed},
         **({"allowance": allowance} if method == "pareto" else {}),
@@ -221,7 +238,7 @@ def learn(
         policy=training.deliver(learned.solution.rule),
         deterministic=training.deliver(learned.solution.single),
         deterministic_performance=comparison.figures[SINGLE],
-        beats_random=comparison.better_than(RANDOM) > 0,
+        beats_random=comparison.beats_random,
         comparisons=comparison.table(),
         limits=verdicts.table(held_out.probability),
         frontier=frontier_around(training, others.frontier, held_out, comparison.yardstick),

@@ -30,6 +30,11 @@ PARTS = {name: parts for name, (_, parts) in _METHODS.items()}
 """The quarters of the rows in each of a method's parts. Every part has nuisances of its own."""
 
 
+def trained_parts(method: str) -> tuple[tuple[int, ...], ...]:
+    """Those of a method's parts on which a policy is trained. A part that only tests needs no effect model."""
+    return PARTS[method][:1] if method == "certified" else PARTS[method]
+
+
 def run_method(plan: Plan, parts: tuple[Part, ...], targets: Targets, key: jax.Array) -> Learned:
     """Learn a policy by the plan's method. It is pure, and works under ``jit`` and ``vmap``."""
     kernel = _METHODS[plan.method][0]

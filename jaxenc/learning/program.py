@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxenc.effect_model.denoising import ALL_ROWS, Denoised
 from jaxenc.estimation.moments import Array, Moments, Sample, estimate, namespace, shares, standard_error
 from jaxenc.estimation.scores import Scores
 from jaxenc.learning.constraints import Constraint, GapPenalty, Mean, MomentLimit, Parity
@@ -86,6 +87,7 @@ class Part(NamedTuple):
     quarter: Array  # [n] from 0 to 3; the calibrated method cross-validates over them
     custom: Array | None = None  # [c, 2, n] the base and the lift of each MomentLimit
     reference: Array | None = None  # [n] the chances of the policy to improve on
+    denoised: Denoised | None = None  # what a policy is trained on in place of the scores
 
     def padded(self, rows: int) -> "Part":
         """The same part with absent rows added, so that parts of unequal size share one compiled program."""
@@ -126,10 +128,17 @@ class Program(NamedTuple):
 
     part: Part
     moments: Moments
+    expected: Array | None  # [1 + m, n] the denoised gain and lifts
 
     @classmethod
-    def of(cls, layout: Layout, part: Part) -> "Program":
-        return cls(part, moments_of(layout, part.scores, part.group, part.custom))
+    def of(cls, layout: Layout, part: Part, without: Array = ALL_ROWS) -> "Program":
+        """The part's program. Its denoised scores come from an effect model fitted ``without`` a quarter."""
+        expected = None
+        if part.denoised is not None:
+            scores = part.denoised.scores(without)
+            lifts = moments_of(layout, scores, part.group, part.custom).lift
+            expected = jnp.concatenate([scores.value[1:], lifts])
+        return cls(part, moments_of(layout, part.scores, part.group, part.custom), expected)
 
     def restricted(self, keep: Array) -> "Program":
         """The same program on the rows that ``keep`` marks."""
@@ -162,6 +171,9 @@ class Program(NamedTuple):
             shares(self.moments, Sample(weights)) * (weights.sum() / jnp.where(weights > 0, weights, 1))[None]
         )
         lifts, contrast = self.moments.lift * inflation, self.moments.contrast
+        expected = self.expected
+        if expected is not None:
+            expected = jnp.concatenate([sign * expected[:1], expected[1:] * inflation])
         return Problem(
             self.part.features,
             self.gain(sign).lift[0],
@@ -170,4 +182,5 @@ class Program(NamedTuple):
             weights,
             contrast,
             leeway,
+            expected,
         )

@@ -2,25 +2,30 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from jaxenc.data.encoding import Encoder
 from jaxenc.data.study import Study
+from jaxenc.effect_model.denoising import Denoised
+from jaxenc.effect_model.fitting import EffectFitter
 from jaxenc.errors import DataError
-from jaxenc.estimation.crossfit import CrossFit
+from jaxenc.estimation.crossfit import ALL_QUARTERS, CrossFit
 from jaxenc.estimation.evaluate import require_overlap
-from jaxenc.estimation.folds import QUARTERS, seed_keys
+from jaxenc.estimation.folds import seed_keys
 from jaxenc.estimation.moments import Moments, Sample
 from jaxenc.estimation.nuisance import per_row
 from jaxenc.estimation.performance import Performance
 from jaxenc.estimation.scores import Scores
 from jaxenc.learning.constraints import Constraint, MomentLimit
+from jaxenc.learning.plan import Plan
 from jaxenc.learning.program import Layout, Part, moments_of
 from jaxenc.learning.rehearsal import Rehearsal, measure
-from jaxenc.policies.catalogue import bind
+from jaxenc.policies.catalogue import AUTO, AUTO_CLASSES, bind
 from jaxenc.policies.mixture import MixturePolicy, apply_rule
+from jaxenc.solver.model import PolicyClass
 from jaxenc.solver.settings import Solver
 from jaxenc.solver.solution import Rule
 
@@ -39,8 +44,28 @@ def _round_up(rows: int) -> int:
     return -(-rows // step) * step
 
 
+class Bound(NamedTuple):
+    """A policy class with the study's features as it reads them."""
+
+    policy: PolicyClass
+    encoder: Encoder
+    features: np.ndarray
+
+    @classmethod
+    def of(cls, policy: Any, study: Study) -> "Bound":
+        policy, encoder = bind(policy, study)
+        recoded = encoder != study.feature_encoder
+        return cls(
+            policy, encoder, encoder.transform(study.table).matrix if recoded else study.feature_matrix
+        )
+
+
 class Training:
-    """The policy class, the encoded features, the constraints and the nuisances of one request."""
+    """The policy class, the constraints, the nuisances and the effect model of one request.
+
+    Whatever is learned is learned again ``without`` each fold, an automatic choice of class included. That
+    choice sees only the ``choosing`` quarters, so that a method's test rows stay untouched.
+    """
 
     def __init__(
         self,
@@ -52,16 +77,22 @@ class Training:
         folds: int,
         solver: Solver | None,
         seed: int,
+        denoise: bool,
+        choosing: Sequence[int] = ALL_QUARTERS,
     ) -> None:
         self.crossfit = CrossFit(study, nuisance=nuisance, folds=folds, seed=seed)
         if not isinstance(solver, Solver | None):
             raise DataError(f"solver is {solver!r}. Give a je.Solver, such as je.Solver(rounds=100).")
+        if not isinstance(denoise, bool | np.bool_):
+            raise DataError(f"denoise is {denoise!r}. Give True or False.")
         self.study, self.constraints, self.solver = study, tuple(constraints), solver or Solver()
         self.layout = Layout.of(self.constraints, study.group_labels)
         self.limits = np.array([constraint.limit for constraint in self.constraints], float)
-        self.policy, self.encoder = bind(policy, study)
-        recoded = self.encoder != study.feature_encoder
-        self.features = self.encoder.transform(study.table).matrix if recoded else study.feature_matrix
+        self.denoise, self._choosing = bool(denoise), tuple(choosing)
+        self._automatic = policy is None or (isinstance(policy, str) and policy == AUTO)
+        self._classes = {False: Bound.of(AUTO_CLASSES[0] if self._automatic else policy, study)}
+        self._effects = EffectFitter(self.crossfit)
+        self._denoised: dict[tuple[tuple[int, ...], int | None], tuple[Denoised, bool]] = {}
         self.key = seed_keys(seed)[1]
         own = [constraint for constraint in self.constraints if isinstance(constraint, MomentLimit)]
         columns = [
@@ -76,11 +107,36 @@ class Training:
         """The constraints on every row's cross-fitted scores."""
         return moments_of(self.layout, self.scores, self.study.group, self.custom)
 
+    def _learned_effects(self, quarters: Sequence[int], without: int | None) -> tuple[Denoised, bool]:
+        """A part's denoised scores, and whether they call for a non-linear policy."""
+        key = tuple(quarters), without
+        if key not in self._denoised:
+            self._denoised[key] = self._effects.denoise(*key, self._automatic and key[0] == self._choosing)
+        return self._denoised[key]
+
+    def bound(self, without: int | None = None) -> Bound:
+        """The policy class for the rows outside a fold."""
+        richer = self._automatic and self._learned_effects(self._choosing, without)[1]
+        if richer not in self._classes:
+            self._classes[richer] = Bound.of(AUTO_CLASSES[1], self.study)
+        return self._classes[richer]
+
+    def plan(self, method: str, without: int | None = None, layout: Layout | None = None) -> Plan:
+        """The static half of a request on those rows, by default with the training's own constraints."""
+        return Plan(method, self.bound(without).policy, layout or self.layout, self.solver, self.study.sign)
+
+    @property
+    def found_no_differences(self) -> bool:
+        """Whether the final policy was trained on a gain that is the same for everyone."""
+        return self.denoise and not np.ptp(self._learned_effects(self._choosing, None)[0].gain[-1])
+
     def part(
         self,
-        quarters: Sequence[int] = tuple(range(QUARTERS)),
+        quarters: Sequence[int] = ALL_QUARTERS,
         without: int | None = None,
         reference: np.ndarray | None = None,
+        *,
+        trains: bool = True,
     ) -> Part:
         """The rows in ``quarters`` outside a fold. Every fold's part is padded to the same size."""
         study, crossfit = self.study, self.crossfit
@@ -89,7 +145,7 @@ class Training:
         # Only the gain reaches the device, where float32 would lose it beside a large level.
         gain = scores.value[1] - scores.value[0]
         part = Part(
-            self.features[rows],
+            self.bound(without).features[rows],
             Scores(np.stack([0 * gain, gain]), scores.takeup),
             study.group[rows],
             Sample(
@@ -98,6 +154,7 @@ class Training:
             crossfit.quarter[rows],
             None if self.custom is None else self.custom[..., rows],
             None if reference is None else reference[rows],
+            self._learned_effects(quarters, without)[0] if self.denoise and trains else None,
         )
         size = int(np.isin(crossfit.quarter, quarters).sum())
         return part.padded(size if study.cluster is None else _round_up(size))
@@ -116,12 +173,13 @@ class Training:
         """Train for longer from now on, unless the user fixed the rounds. Says whether anything changed."""
         if self.solver.rounds is not None:
             return False
-        self.solver = replace(self.solver, rounds=4 * self.policy.schedule().rounds)
+        self.solver = replace(self.solver, rounds=4 * self.bound().policy.schedule().rounds)
         return True
 
     def rehearsal(self, rules: Sequence[Rule]) -> Rehearsal:
         """The chances under the rules that were trained without each fold in turn."""
-        by_fold = np.stack([apply_rule(rule, self.features).astype(np.float32) for rule in rules])
+        features = (self.bound(fold).features for fold in range(len(rules)))
+        by_fold = np.stack([*map(apply_rule, rules, features)], dtype=np.float32)
         return Rehearsal(by_fold[self.crossfit.fold, np.arange(self.study.rows)].astype(float), by_fold)
 
     def measure(self, policy: Rehearsal, minus: Rehearsal | None = None) -> Performance:
@@ -130,4 +188,4 @@ class Training:
 
     def deliver(self, rule: Rule) -> MixturePolicy:
         """A rule as a policy that reads tables."""
-        return MixturePolicy(self.encoder, rule, self.study.fingerprint)
+        return MixturePolicy(self.bound().encoder, rule, self.study.fingerprint)

@@ -18,12 +18,14 @@ CLASSES: dict[str, Any] = {
     "monotone": Monotone,
     "threshold": Threshold,
 }
+AUTO, AUTO_CLASSES = "auto", ("linear", "mlp")
+"""``learn`` takes the first of these classes, unless held-out rows call for the second."""
 
 
 def policy_class(name: str) -> PolicyClass:
     """The built-in class called ``name``, with its default settings."""
     if name not in CLASSES:
-        raise DataError(f"policy is {name!r}, which is not known. {suggest(name, CLASSES)}")
+        raise DataError(f"policy is {name!r}, which is not known. {suggest(name, [AUTO, *CLASSES])}")
     return CLASSES[name]()
 
 
@@ -44,8 +46,7 @@ def _monotone_place(encoder: Encoder, feature: str | int) -> int:
 
 
 def bind(policy: Any, study: Study) -> tuple[PolicyClass, Encoder]:
-    """The policy class with its columns located, and the encoder that feeds it. ``None`` means linear."""
-    policy = "linear" if policy is None else policy
+    """The policy class with its columns located, and the encoder that feeds it."""
     policy = policy_class(policy) if isinstance(policy, str) else as_policy_class(policy)
     encoder = study.feature_encoder
     if isinstance(policy, Embedding):

@@ -1,7 +1,7 @@
 """The built-in Flax policy classes. Each network adds a flexible branch to a linear rule."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from numbers import Integral
 
@@ -121,6 +121,9 @@ class Linear(NnxClass):
     def schedule(self) -> Schedule:
         # On whitened features one such step is nearly Newton's, so each round needs only one.
         return _LINEAR_SCHEDULE
+
+    def denoised_schedule(self) -> Schedule:
+        return replace(_LINEAR_SCHEDULE, steps=2)
 
 
 def _widths(name: str, widths: int | Sequence[int]) -> tuple[int, ...]:

@@ -50,6 +50,9 @@ class Threshold(ThresholdClass):
     def schedule(self) -> Schedule:
         return _schedule()
 
+    def denoised_schedule(self) -> Schedule:
+        return _schedule()
+
     def basis(self, features: jax.Array) -> jax.Array:
         columns = features.shape[0]
         first, second = np.triu_indices(columns, 1)
@@ -65,7 +68,7 @@ class Threshold(ThresholdClass):
         columns, scores = blocks.features.shape[1], blocks.scores.shape[1]
 
         def moments(block: Blocks) -> jax.Array:
-            raw = block.scores / jnp.where(block.weights > 0, block.weights, 1.0)[None, :]
+            raw = block.targets / jnp.where(block.weights > 0, block.weights, 1.0)[None, :]
             stacked = jnp.concatenate([self.basis(block.features), raw])
             return product(stacked * block.weights[None, :], stacked.T)
 

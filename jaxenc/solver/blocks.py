@@ -45,6 +45,18 @@ class Blocks(NamedTuple):
     features: jax.Array  # [blocks, d, rows]
     scores: jax.Array  # [blocks, 1 + m, rows] gain and lifts, weighted so that a sum is a mean
     weights: jax.Array  # [blocks, rows] sum to one
+    expected: jax.Array | None = None  # denoised scores, in the same shape and units
+
+    @property
+    def targets(self) -> jax.Array:
+        """The scores that a policy is trained on."""
+        return self.scores if self.expected is None else self.expected
+
+    def measure(self, encourage: jax.Array) -> jax.Array:
+        """One block's [2 + m] totals under a rule: that of the gain that it is trained on, then the scores'."""
+        measured = totals(self.scores, encourage)
+        merit = measured[:1] if self.expected is None else totals(self.expected[:1], encourage)
+        return jnp.concatenate([merit, measured])
 
 
 class Scaled(NamedTuple):
@@ -56,7 +68,7 @@ class Scaled(NamedTuple):
     score_unit: jax.Array  # [1 + m]
     limit_unit: jax.Array  # [k]
     scaling: FeatureScaling
-    everyone: jax.Array  # [1 + m] the totals of the scores
+    everyone: jax.Array  # [2 + m] as ``Blocks.measure`` gives them
     valid: jax.Array  # whether every input is finite, and no weight is negative
 
     def scale_limits(self, limits: jax.Array) -> jax.Array:
@@ -133,7 +145,7 @@ def _feature_scaling(blocks: Blocks, policy: PolicyClass) -> FeatureScaling:
     weights = blocks.weights
     if policy.scaling == "whiten":
         # The loss weights each row by the size of its score, so that is the metric to whiten in.
-        sizes = jnp.abs(blocks.scores)
+        sizes = jnp.abs(blocks.targets)
         weights = sizes[:, 0] + (sizes[:, 1:].sum(axis=1) / sizes.shape[1] + weights) / 4
     blocks = blocks._replace(weights=weights / weights.sum(axis=1).sum())
     centre = over_blocks(lambda block: product(block.features, block.weights), blocks)
@@ -146,6 +158,9 @@ def _feature_scaling(blocks: Blocks, policy: PolicyClass) -> FeatureScaling:
     # A rare indicator, standardised, would be the largest input and the first to be overfitted.
     varies = variance > (1e-6 * centre) ** 2
     factor = jnp.where(graded > 0, jnp.where(varies, jax.lax.rsqrt(variance), 0.0), 2.0)
+    if blocks.expected is not None and policy.scaling == "whiten":
+        # Denoised scores have pooled the rare levels already, and a linear rule must now learn them in full.
+        factor = jnp.where(graded > 0, factor, jax.lax.rsqrt(variance + 1e-3))
     unscaled = np.isin(np.arange(columns), policy.unscaled)
     standard = FeatureScaling(jnp.where(unscaled, 0.0, centre), jnp.where(unscaled, 1.0, factor))
     if policy.scaling == "standardise" or not 0 < columns <= MOST_WHITENED:
@@ -162,14 +177,23 @@ def _feature_scaling(blocks: Blocks, policy: PolicyClass) -> FeatureScaling:
 def scale_scores(problem: Problem, count: int, devices: int) -> Scaled:
     """Lay a completed problem's scores out in ``count`` blocks and rescale them. It has no features yet."""
     assert problem.weights is not None and problem.contrast is not None and problem.leeway is not None
-    columns = jnp.concatenate([problem.weights[None], problem.gain[None], problem.lifts]).T
-    arranged = _arrange(columns, count, devices)
+    lines = [problem.weights[None], problem.gain[None], problem.lifts]
+    denoised, width = problem.expected is not None, 1 + problem.lifts.shape[0]
+    arranged = _arrange(jnp.concatenate([*lines, problem.expected] if denoised else lines).T, count, devices)
     weights, scores = arranged[:, 0] / arranged[:, 0].sum(axis=1).sum(), arranged[:, 1:]
-    sizes = (jnp.abs(scores) * weights[:, None, :]).sum(axis=2).sum(axis=0)
+    every_size = (jnp.abs(scores) * weights[:, None, :]).sum(axis=2).sum(axis=0)
+    # The multipliers weigh the lifts against the gain that is trained on, so that one sets the unit.
+    sizes = every_size[:width].at[0].set(every_size[-width])
     units = jnp.where(sizes > 0, sizes, 1.0)
+
+    def scaled(lines: jax.Array) -> jax.Array:
+        return lines / units[None, :, None] * weights[:, None, :]
+
     limit_unit = (jnp.abs(problem.contrast) * sizes[None, 1:]).sum(axis=1)
     limit_unit = jnp.where(limit_unit > 0, limit_unit, 1.0)
-    blocks = Blocks(scores[:, :0], scores / units[None, :, None] * weights[:, None, :], weights)
+    blocks = Blocks(
+        scores[:, :0], scaled(scores[:, :width]), weights, scaled(scores[:, width:]) if denoised else None
+    )
     return Scaled(
         blocks,
         problem.contrast * sizes[None, 1:] / limit_unit[:, None],
@@ -177,8 +201,8 @@ def scale_scores(problem: Problem, count: int, devices: int) -> Scaled:
         units,
         limit_unit,
         FeatureScaling(jnp.zeros(problem.features.shape[1]), jnp.ones(problem.features.shape[1])),
-        over_blocks(lambda block: totals(block.scores, block.weights > 0), blocks),
-        jnp.isfinite(sizes.sum() + problem.features.sum()) & (problem.weights.min() >= 0),
+        over_blocks(lambda block: block.measure(block.weights > 0), blocks),
+        jnp.isfinite(every_size.sum() + problem.features.sum()) & (problem.weights.min() >= 0),
     )
 
 

@@ -3,7 +3,7 @@
 import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, ClassVar, Literal, NamedTuple
 
@@ -58,6 +58,10 @@ class PolicyClass(ABC):
     def schedule(self) -> Schedule:
         """The training settings that suit this class."""
         return Schedule(rounds=48, steps=6, optimizer=_ADAM, batch_size=512)
+
+    def denoised_schedule(self) -> Schedule:
+        """Those for denoised scores, which leave a model little to overfit and more detail to learn."""
+        return replace(self.schedule(), steps=24, weight_decay=1e-4)
 
 
 _ADAM = optax.adam(0.03)

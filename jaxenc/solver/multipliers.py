@@ -62,7 +62,13 @@ def multipliers(log_weights: jax.Array) -> jax.Array:
     return BOUND * weights / (1 + weights.sum())
 
 
-def step(state: DualState, violation: jax.Array, rule: MultiplierRule, leeway: jax.Array) -> DualState:
+def step(
+    state: DualState,
+    violation: jax.Array,
+    rule: MultiplierRule,
+    leeway: jax.Array,
+    reach: jax.Array | None = None,
+) -> DualState:
     """Raise the multipliers of broken limits and lower the others.
 
     The usual step is η = ½/√Σz². It creeps up on a tight limit from one side, and leaves the final LP no
@@ -74,12 +80,17 @@ def step(state: DualState, violation: jax.Array, rule: MultiplierRule, leeway: j
 
     What is played looks ahead, as if the latest violation would last a few more rounds. Without this
     optimism, a policy that lags its multipliers circles the solution in widening cycles.
+
+    No step moves a multiplier by much more than ``reach``, if that is given.
     """
     current = multipliers(state.played)
     violation = jnp.append(violation, (current * violation).sum() / (current.sum() + 1e-30))
     energy = MEMORY * state.energy + violation**2
     size = jnp.minimum(jnp.abs(state.size) * jnp.where(state.size * violation < 0, SHRINK, GROW), LARGEST)
-    push = size * violation * jax.lax.rsqrt(energy + 1e-12)
+    allowed = (
+        size if reach is None else jnp.minimum(size, reach / (jnp.append(current, current.sum()) + 1e-30))
+    )
+    push = allowed * violation * jax.lax.rsqrt(energy + 1e-12)
     change = rule(push)
 
     def capped(log_weights: jax.Array) -> jax.Array:

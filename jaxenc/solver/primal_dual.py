@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import optax
 
 from jaxenc.solver import multipliers as dual
-from jaxenc.solver.blocks import Blocks, Scaled, block_at, over_blocks, totals
+from jaxenc.solver.blocks import Blocks, Scaled, block_at, over_blocks
 from jaxenc.solver.model import PolicyClass, Variables
 from jaxenc.solver.settings import Schedule
 from jaxenc.solver.step_size import Objective
@@ -17,6 +17,10 @@ GLANCE_ROWS = 16_384
 """A block of this many rows steers the multipliers well enough. The iterates are then measured on every row
 at the end, which reads the data once and not once a round."""
 WARM_UP = 2
+REACH = 0.15
+"""On denoised scores, a multiplier moves by about this share of the mean absolute score in a round."""
+LOGIT_PENALTY = 0.01
+"""Denoised labels are separable, so without this the logits would grow until the model stopped learning."""
 INSET = 0.02
 """Until some rule has met every limit, the multipliers aim up to this far inside them, in scaled units.
 Otherwise the game can approach tight limits from outside, and leave the final LP nothing feasible."""
@@ -37,6 +41,13 @@ class Pool(NamedTuple):
     merits: jax.Array  # [rules] what the mixture maximises: the values, or a less noisy estimate of them
     loads: jax.Array  # [rules, k] the constraints
     multipliers: jax.Array  # [rules, k] those that each was trained against
+
+    @classmethod
+    def of(cls, scaled: Scaled, variables: Variables, measured: jax.Array, multipliers: jax.Array) -> "Pool":
+        """The rules whose totals, as ``Blocks.measure`` gives them, lie along the last axis."""
+        return cls(
+            variables, measured[..., 1], measured[..., 0], scaled.loads(measured[..., 1:]), multipliers
+        )
 
 
 class Learner(NamedTuple):
@@ -73,7 +84,7 @@ class Primal(NamedTuple):
     def step(self, learner: Learner, lagrangian: jax.Array) -> Learner:
         """One optimiser step on the next block."""
         block = block_at(self.blocks, learner.steps)
-        score = (lagrangian[:, None] * block.scores).sum(axis=0)
+        score = (lagrangian[:, None] * block.targets).sum(axis=0)
         # Dividing by the scores' size keeps the curvature near ¼ whatever the multipliers are.
         size = jnp.abs(score).sum() + jnp.finfo(score.dtype).tiny
         key = jax.random.fold_in(learner.key, learner.steps)
@@ -90,6 +101,8 @@ class Primal(NamedTuple):
             logits, new_state = forward(params)
             penalty = sum((leaf**2).sum() for leaf, marked in zip(params, flexible, strict=True) if marked)
             fit = self.schedule.surrogate(logits, score).sum() / size
+            if block.expected is not None:
+                fit += 0.5 * LOGIT_PENALTY * (block.weights * logits**2).sum() / (block.weights.sum() + 1e-30)
             return fit + 0.5 * decay * penalty, new_state
 
         def curvature(direction: list[jax.Array]) -> jax.Array:
@@ -118,12 +131,26 @@ class Primal(NamedTuple):
         """Several steps against fixed multipliers."""
         return jax.lax.fori_loop(0, steps, lambda _, learner: self.step(learner, lagrangian), learner)
 
+    def reach(self, learner: Learner, lagrangian: jax.Array) -> jax.Array | None:
+        """How far a multiplier may move in a round, for denoised scores.
+
+        Those can be nearly alike for everyone. A step larger than their size would then swing every label at
+        once, and the model would spend its training on the intercept.
+        """
+        if self.blocks.expected is None:
+            return None
+        block = block_at(self.blocks, learner.steps)
+        size = jnp.abs((lagrangian[:, None] * block.targets).sum(axis=0)).sum() / (
+            block.weights.sum() + 1e-30
+        )
+        return REACH * (size + 0.01)
+
     def _totals(self, variables: Variables, block: Blocks) -> jax.Array:
         with jax.default_matmul_precision("highest"):
-            return totals(block.scores, self.policy.logits(variables, block.features.T)[0] > 0)
+            return block.measure(self.policy.logits(variables, block.features.T)[0] > 0)
 
     def measure(self, variables: Variables) -> jax.Array:
-        """The [1 + m] totals of the hard policy over every row. The surrogate's would misjudge the limits."""
+        """The [2 + m] totals of the hard policy over every row. The surrogate's would misjudge the limits."""
         return over_blocks(partial(self._totals, variables), self.blocks)
 
     def glance(self, learner: Learner) -> jax.Array:
@@ -160,13 +187,14 @@ def play(primal: Primal, scaled: Scaled, limits: jax.Array, key: jax.Array) -> P
         multipliers = dual.multipliers(game.dual_state.played)
         learner = primal.train(game.learner, scaled.lagrangian(multipliers), schedule.steps)
         measured = primal.glance(learner) if glancing else primal.measure(learner.variables)
-        latest = Pool(learner.variables, measured[0], measured[0], scaled.loads(measured), multipliers)
+        latest = Pool.of(scaled, learner.variables, measured, multipliers)
         violation = latest.loads - limits
-        unsettled = jnp.abs(latest.values - game.latest.values) + (multipliers * jnp.abs(violation)).sum()
+        unsettled = jnp.abs(latest.merits - game.latest.merits) + (multipliers * jnp.abs(violation)).sum()
         close = unsettled + violation.max(initial=0) <= (schedule.tolerance or 0)
         met = game.met | ((violation <= 0) | soft).all()
         inset = jnp.where(met | soft, 0.0, INSET * (1 - learner.steps / (schedule.rounds * schedule.steps)))
-        dual_state = dual.step(game.dual_state, violation + inset, rule, scaled.leeway)
+        reach = primal.reach(learner, scaled.lagrangian(multipliers))
+        dual_state = dual.step(game.dual_state, violation + inset, rule, scaled.leeway, reach)
         return _Game(learner, dual_state, latest, met, jnp.where(close, game.settled + 1, 0))
 
     def body(game: _Game, _: None) -> tuple[_Game, Pool]:
@@ -183,8 +211,7 @@ def play(primal: Primal, scaled: Scaled, limits: jax.Array, key: jax.Array) -> P
     pool = jax.lax.scan(body, game, length=schedule.rounds)[1]
     if not glancing:
         return pool
-    measured = primal.measure_all(pool.variables)
-    return pool._replace(values=measured[:, 0], merits=measured[:, 0], loads=scaled.loads(measured))
+    return Pool.of(scaled, pool.variables, primal.measure_all(pool.variables), pool.multipliers)
 
 
 def _search_grid(primal: Primal, scaled: Scaled, key: jax.Array) -> Pool:
@@ -193,7 +220,6 @@ def _search_grid(primal: Primal, scaled: Scaled, key: jax.Array) -> Pool:
     def respond(multipliers: jax.Array) -> Pool:
         steps = primal.schedule.rounds * primal.schedule.steps
         variables = primal.train(primal.start(key), scaled.lagrangian(multipliers), steps).variables
-        measured = primal.measure(variables)
-        return Pool(variables, measured[0], measured[0], scaled.loads(measured), multipliers)
+        return Pool.of(scaled, variables, primal.measure(variables), multipliers)
 
     return jax.vmap(respond)(jnp.asarray(dual.grid(primal.schedule.rounds, scaled.contrast.shape[0]), float))

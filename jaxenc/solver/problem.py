@@ -21,6 +21,8 @@ class Problem(NamedTuple):
         weights: [n] weights of the means. A row with weight zero is absent.
         contrast: [k, m] constrain these combinations of the means instead of the means themselves.
         leeway: [k] makes limits soft: giving up one unit of the objective raises every limit by its leeway.
+        expected: [1 + m, n] less noisy estimates of the gain and then of each lift. The policy is trained on
+            these and chosen for its expected gain, while its value and its limits are measured as before.
     """
 
     features: Array
@@ -30,6 +32,7 @@ class Problem(NamedTuple):
     weights: Array | None = None
     contrast: Array | None = None
     leeway: Array | None = None
+    expected: Array | None = None
 
 
 def complete(problem: Problem) -> Problem:
@@ -52,10 +55,12 @@ def complete(problem: Problem) -> Problem:
         jnp.ones(rows) if problem.weights is None else jnp.asarray(problem.weights, float),
         jnp.eye(means) if problem.contrast is None else jnp.asarray(problem.contrast, float),
         jnp.zeros(constraints) if problem.leeway is None else jnp.asarray(problem.leeway, float),
+        None if problem.expected is None else jnp.atleast_2d(jnp.asarray(problem.expected, float)),
     )
-    expected = (features.shape, (rows,), (means, rows), (constraints,), (rows,), (constraints, means))
-    for name, array, shape in zip(Problem._fields, completed, (*expected, (constraints,)), strict=True):
-        if jnp.shape(array) != shape:
+    shapes = [features.shape, (rows,), (means, rows), (constraints,), (rows,), (constraints, means)]
+    shapes += [(constraints,), (1 + means, rows)]
+    for name, array, shape in zip(Problem._fields, completed, shapes, strict=True):
+        if array is not None and jnp.shape(array) != shape:
             raise DataError(
                 f"{name} has shape {jnp.shape(array)}, but {rows} rows of features and {constraints} limits "
                 f"call for {shape}."

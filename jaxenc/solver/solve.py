@@ -22,6 +22,8 @@ from jaxenc.solver.tuning import regularise
 
 ROUNDING = 16
 """Limits are aimed inside by, and forgiven by, this many roundings of the mean absolute lift."""
+TIE = 1e-4
+"""Where everyone is expected to gain alike, a rule ties with a lottery. This handicap decides for the lottery."""
 
 
 class Prepared(NamedTuple):
@@ -48,10 +50,16 @@ class Prepared(NamedTuple):
 
     def candidates(self, pool: Pool) -> tuple[jax.Array, jax.Array, jax.Array]:
         """The scaled values, merits and loads of nobody, everyone and then the pool."""
-        everyone = self.scaled.everyone
-        constant = jnp.stack([jnp.zeros_like(everyone), everyone])
-        values, merits = (jnp.concatenate([constant[:, 0], array]) for array in (pool.values, pool.merits))
-        return values, merits, jnp.concatenate([self.scaled.loads(constant), pool.loads])
+        scaled = self.scaled
+        constant = Pool.of(
+            scaled, pool.variables, jnp.stack([0 * scaled.everyone, scaled.everyone]), pool.multipliers
+        )
+        merits = pool.merits - (0 if scaled.blocks.expected is None else TIE)
+        return (
+            jnp.concatenate([constant.values, pool.values]),
+            jnp.concatenate([constant.merits, merits]),
+            jnp.concatenate([constant.loads, pool.loads]),
+        )
 
     def mix(self, pool: Pool, limits: jax.Array, give: jax.Array | None = None) -> Mixture:
         """The best mixture of the candidates. If they must, limits stretch in proportion to ``give``."""
@@ -138,13 +146,17 @@ def merge(pools: Pool) -> Pool:
     return jax.tree.map(lambda array: array.reshape(array.shape[0] * array.shape[1], *array.shape[2:]), pools)
 
 
+def _schedule(problem: Problem, policy: PolicyClass, solver: Solver) -> Schedule:
+    own = policy.schedule() if problem.expected is None else policy.denoised_schedule()
+    return own.overridden_by(solver)
+
+
 def choose_regularisation(
     problem: Problem, policy: PolicyClass, key: jax.Array, solver: Solver
 ) -> Regularisation:
     """The regularisation that suits the policy class at the problem's limits."""
-    return regularise(
-        complete(problem), policy, policy.schedule().overridden_by(solver), jax.random.fold_in(key, 1)
-    )
+    schedule = _schedule(problem, policy, solver)
+    return regularise(complete(problem), policy, schedule, jax.random.fold_in(key, 1))
 
 
 def prepare(
@@ -155,7 +167,7 @@ def prepare(
     regularisation: Regularisation | None = None,
 ) -> Prepared:
     """Scale a problem, and choose its regularisation unless that is given."""
-    schedule = policy.schedule().overridden_by(solver)
+    schedule = _schedule(problem, policy, solver)
     if regularisation is None:
         regularisation = choose_regularisation(problem, policy, key, solver)
     return Prepared(policy, schedule, scale(complete(problem), policy, schedule), regularisation, key)

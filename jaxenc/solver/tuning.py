@@ -39,7 +39,7 @@ def regularise(problem: Problem, policy: PolicyClass, schedule: Schedule, key: j
 
     scaled = scale(problem, policy, schedule, at_least=FOLDS)
     blocks = scaled.blocks
-    weight = jnp.abs(blocks.scores[:, 0])
+    weight = jnp.abs(blocks.targets[:, 0])
     effective_rows = weight.sum() ** 2 / ((weight**2).sum() + 1e-30) + 1
     decays = jnp.array(DECAYS) * jnp.sqrt(blocks.features.shape[1] / effective_rows)
     candidates = Regularisation(
@@ -64,7 +64,7 @@ def regularise(problem: Problem, policy: PolicyClass, schedule: Schedule, key: j
         )
 
         def losses(variables: Variables, block: Blocks) -> jax.Array:
-            score = (lagrangian[:, None] * block.scores).sum(axis=0)
+            score = (lagrangian[:, None] * block.targets).sum(axis=0)
             return logistic(policy.logits(variables, block.features.T)[0], score)
 
         def run(candidate: Regularisation) -> jax.Array:

@@ -75,6 +75,7 @@ class Config(_Table):
     first_seed: Annotated[int, Field(ge=0, le=2**31 - 1 - MOST_REPLICATES)] = 0
     methods: Axis[str] = [DEFAULT_METHOD]
     policies: Axis[str] = ["linear"]
+    denoise: Axis[bool] | None = None
     confidence: Axis[Annotated[float, Field(ge=0.5, lt=1)]] = [0.95]
     limits: Limits = Limits()
     nuisance: Literal["glm", "truth"] = "glm"
@@ -92,6 +93,7 @@ class Config(_Table):
             "rows": self.rows,
             "method": self.methods,
             "policy": self.policies,
+            **({} if self.denoise is None else {"denoise": self.denoise}),
             "confidence": self.confidence,
             **{f"{name}_limit": values for name, values in self.limits if values is not None},
         }

@@ -9,17 +9,18 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxenc.data.study import Study
-from jaxenc.datasets.catalogue import SIMULATORS, find_simulator, simulate
+from jaxenc.datasets.catalogue import SIMULATORS, find_simulator, simulate, simulated_study
+from jaxenc.datasets.noisy import HELD_OUT, TUNING
 from jaxenc.datasets.simulator import Simulator, checked_draw, data_key
 from jaxenc.errors import DataError, suggest
 from jaxenc.learning.methods import DEFAULT_ALLOWANCE_SHARE, PARTS
 from jaxenc.learning.plan import Plan, Targets
-from jaxenc.policies.catalogue import CLASSES, bind
+from jaxenc.policies.catalogue import AUTO, AUTO_CLASSES, CLASSES, bind
 from jaxenc.solver.model import PolicyClass
 from jaxenc.solver.settings import Solver
 from jaxenc.sweeps.batches import Chunk, Keyed
 from jaxenc.sweeps.config import Config
+from jaxenc.sweeps.encoding import levels_of
 from jaxenc.sweeps.replicate import Recipe
 from jaxenc.sweeps.truth import layout_of, measurable
 
@@ -44,7 +45,9 @@ class Grid:
         self._check_names(own_policies)
         self.cautions: list[str] = []
         self.probes: dict[str, list[float]] = {}
-        self._policies: dict[tuple[str, str], PolicyClass] = {}
+        self._policies: dict[tuple[str, str], tuple[PolicyClass, ...]] = {}
+        self._shapes: dict[str, tuple] = {}
+        self._own_policies = set(own_policies)
         for simulator in self.simulators.values():
             self._try_out(simulator, simulator.name in own_simulators, own_policies)
         # The user's objects may differ from one sweep to the next under the same names.
@@ -53,7 +56,7 @@ class Grid:
     def _check_names(self, own_policies: Mapping[str, Any]) -> None:
         config = self.config
         # A monotone network needs its features named, so it comes in as one of the user's own.
-        policies = [*(name for name in CLASSES if name != "monotone"), *own_policies]
+        policies = [AUTO, *(name for name in CLASSES if name != "monotone"), *own_policies]
         for key, names, known in (("method", config.methods, PARTS), ("policy", config.policies, policies)):
             for name in names:
                 if name not in known:
@@ -83,27 +86,27 @@ class Grid:
             )
         if own:
             self.probes[f"simulator {simulator.name!r}"] = _probe(draw)
-        grouped = simulator.groups > 1
-        study = Study(
-            simulate(simulator, TRIAL_ROWS),
-            encouragement="encouraged",
-            treatment="treated",
-            outcome="outcome",
-            group="group" if grouped else None,
-            covariates=simulator.covariates,
-            features=(*simulator.covariates, *(["group"] if grouped and config.sees_group else [])),
-            categorical=["group"] if simulator.groups > 2 else [],
-        )
+        grouped, table = simulator.groups > 1, simulate(simulator, TRIAL_ROWS)
+        for name, levels in simulator.categories.items():
+            # A policy class is sized for every level, whether or not this draw has it.
+            table[name] = [f"level {row % levels}" for row in range(TRIAL_ROWS)]
+        study = simulated_study(simulator, table, sees_group=config.sees_group)
+        optional = draw.weights is None, draw.cluster is None
+        self._shapes[simulator.name] = levels_of(simulator, with_group=False), simulator.groups, *optional
         if grouped and len(study.group_labels) < simulator.groups:
             raise DataError(
                 f"{source} has groups={simulator.groups}, but drew only {len(study.group_labels)} in "
                 f"{TRIAL_ROWS:,} rows. Correct the number."
             )
         for name in config.policies:
-            policy, encoder = bind(own_policies.get(name, name), study)
-            self._policies[simulator.name, name] = policy
+            automatic = name == AUTO and name not in own_policies
+            bound = [
+                bind(one, study) for one in (AUTO_CLASSES if automatic else [own_policies.get(name, name)])
+            ]
+            self._policies[simulator.name, name] = tuple(policy for policy, _ in bound)
             if name in own_policies:
-                features = encoder.transform(study.table.head(64)).matrix
+                (policy, encoder), rows = bound[0], study.table.head(64)
+                features = encoder.transform(rows).matrix
                 self.probes[f"policy {name!r} on {simulator.name!r}"] = _probe_policy(policy, features)
 
     def population(self, name: str) -> Keyed:
@@ -112,31 +115,24 @@ class Grid:
         return Keyed((self._token, name, *settings), (self.simulators[name], *settings))
 
     def _recipe(self, cell: Mapping[str, Any]) -> Keyed:
-        config = self.config
-
-        def shape(name: str) -> tuple[int, int]:
-            return len(self.simulators[name].covariates), self.simulators[name].groups
-
+        config, own = self.config, cell["simulator"]
         # Only built-in classes are sure to be the same for every simulator of one shape.
-        names = [name for name in self.simulators if shape(name) == shape(cell["simulator"])]
-        names = names if cell["policy"] in CLASSES else [cell["simulator"]]
-        layout = layout_of(self.limits, shape(names[0])[1])
+        alike = [name for name in self.simulators if self._shapes[name] == self._shapes[own]]
+        names = [own] if cell["policy"] in self._own_policies else alike
+        layout = layout_of(self.limits, self.simulators[own].groups)
         method = "one-stage" if cell["method"] == "naive" else cell["method"]
-        plan = Plan(method, self._policies[names[0], cell["policy"]], layout, self.solver)
-        settings = config.nuisance, config.folds, config.sees_group, config.reference
-        key = (
-            self._token,
-            *names,
-            cell["rows"],
-            method,
-            cell["policy"],
-            self.limits,
-            self.solver,
-            *settings,
+        policy, *richer = self._policies[names[0], cell["policy"]]
+        settings = (
+            config.nuisance,
+            config.folds,
+            config.sees_group,
+            config.reference,
+            cell.get("denoise", False),
         )
-        return Keyed(
-            key, Recipe(tuple(self.simulators[name] for name in names), cell["rows"], plan, *settings)
-        )
+        key = (self._token, *names, cell["rows"], method, cell["policy"], self.limits, self.solver, *settings)
+        simulators = tuple(self.simulators[name] for name in names)
+        plan = Plan(method, policy, layout, self.solver)
+        return Keyed(key, Recipe(simulators, cell["rows"], plan, *settings, *richer))
 
     def cell_limits(self, cell: Mapping[str, Any]) -> dict[str, float]:
         """A cell's limits by name."""
@@ -172,7 +168,8 @@ def _own_simulators(given: Any) -> dict[str, Simulator]:
     for simulator in given if isinstance(given, Iterable) and not isinstance(given, str) else [given]:
         if not isinstance(simulator, Simulator):
             raise DataError(f"simulators holds {simulator!r}. Give a list of je.Simulator.")
-        if simulator.name in SIMULATORS or simulator.name in own:
+        # The user's own may share a noisy design's name, since it may be older than that design.
+        if simulator.name in own or SIMULATORS.get(simulator.name) not in (None, *TUNING, *HELD_OUT):
             raise DataError(f"There is already a simulator called {simulator.name!r}. Choose another name.")
         own[simulator.name] = simulator
     return own

@@ -1,6 +1,6 @@
 """One replicate as a pure function: draw, split, fit the nuisances, learn, and score against the truth."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -9,15 +9,21 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxenc.datasets.simulator import Draw, Simulator, data_key
-from jaxenc.estimation.folds import deal, seed_keys, shuffle
+from jaxenc.effect_model.denoising import Denoised, needs_bending
+from jaxenc.effect_model.inputs import POOL_ABOVE, Inputs, Scaling
+from jaxenc.effect_model.model import fit_effects
+from jaxenc.effect_model.readings import Observed
+from jaxenc.estimation.folds import deal, requarter, seed_keys, shuffle
 from jaxenc.estimation.glm import clip_bounds, cross_fit_glm
 from jaxenc.estimation.moments import Sample, product
-from jaxenc.estimation.scores import Predictions, Scores, make_scores
-from jaxenc.learning.methods import PARTS, run_method
+from jaxenc.estimation.scores import Predictions, make_scores
+from jaxenc.learning.methods import PARTS, run_method, trained_parts
 from jaxenc.learning.plan import FAILED, Plan, Targets
 from jaxenc.learning.program import Part
-from jaxenc.solver.blocks import FeatureScaling
+from jaxenc.policies.networks import Embedding
+from jaxenc.solver.model import PolicyClass
 from jaxenc.solver.solution import Rule
+from jaxenc.sweeps.encoding import Encoding, levels_of
 from jaxenc.sweeps.truth import Population, design
 
 BLOCK = 4096
@@ -28,8 +34,8 @@ BLOCK = 4096
 class Recipe:
     """The static half of a replicate. Changing any of it compiles a new program.
 
-    Compiling can cost more than a whole cell's replicates, so simulators with the same numbers of covariates
-    and of groups share a recipe, and a traced index chooses among them.
+    Compiling can cost more than a whole cell's replicates, so simulators whose draws have the same
+    shape share a recipe, and a traced index chooses among them.
     """
 
     simulators: tuple[Simulator, ...]
@@ -39,6 +45,8 @@ class Recipe:
     folds: int = 5
     sees_group: bool = False
     reference: str = "unconstrained"
+    denoise: bool = False
+    richer: PolicyClass | None = None  # takes the place of the plan's class where held-out rows call for it
 
     @property
     def groups(self) -> int:
@@ -72,83 +80,122 @@ class Outcome(NamedTuple):
     training: jax.Array  # [k]
     vouched: jax.Array
     relaxed: jax.Array
+    richer: jax.Array  # whether an automatic choice took the richer class
 
 
 def _draw(simulator: Simulator, rows: int, key: jax.Array) -> Draw:
-    """The fields that every simulator has, in the same types."""
+    """The fields that a study has, in the same types for every simulator."""
     draw = simulator.draw(key, rows)
-    common = jax.tree.map(lambda array: jnp.asarray(array, jnp.float32), Draw(*draw[:6]))
-    return common._replace(group=jnp.asarray(draw.group, jnp.int32))
+    real = jax.tree.map(lambda array: jnp.asarray(array, jnp.float32), Draw(*draw[:6], weights=draw.weights))
+    group, cluster = jax.tree.map(lambda array: jnp.asarray(array, jnp.int32), (draw.group, draw.cluster))
+    return real._replace(group=group, cluster=cluster)
 
 
-def _standardisation(columns: jax.Array, levels: int) -> FeatureScaling:
-    """What ``Encoder`` does to [d, n] columns, the last ``levels`` of which are a category's indicators."""
-    spread = jnp.where(((columns == 0) | (columns == 1)).all(axis=1), 0.5, columns.std(axis=1))
-    category = np.arange(len(columns)) >= len(columns) - levels
-    return FeatureScaling(
-        jnp.where(category, 0.0, columns.mean(axis=1)), 1 / jnp.where(category | (spread == 0), 1.0, spread)
+def _encoding(recipe: Recipe, draw: Draw, with_group: bool, coded_above: float) -> tuple[Encoding, jax.Array]:
+    """The encoding of the covariates, with the group or without, and the draw's [d, n] encoded columns."""
+    columns = design(draw, recipe.groups, with_group)
+    encoding = Encoding.of(columns, levels_of(recipe.simulators[0], with_group), coded_above)
+    return encoding, encoding.apply(columns)
+
+
+def _deal(recipe: Recipe, draw: Draw, key: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Each row's fold and quarter, with clusters kept whole, as ``CrossFit`` deals them."""
+    stratum, row = 2 * draw.group + draw.encouraged.astype(jnp.int32), jnp.arange(recipe.rows)
+    if draw.cluster is not None:
+        # A cluster takes its first row's stratum. Codes that no row has come last, and so take no place.
+        first = jax.ops.segment_min(row, draw.cluster, recipe.rows)
+        stratum = stratum.at[first].get(mode="fill", fill_value=2 * recipe.groups)
+    order, unit = shuffle(key, stratum), row if draw.cluster is None else draw.cluster
+    fold, quarter = (
+        jnp.zeros_like(stratum).at[order].set(labels, unique_indices=True)[unit]
+        for labels in deal(recipe.rows, recipe.folds)
     )
+    return fold, quarter
 
 
-def _encode(recipe: Recipe, draw: Draw, with_group: bool) -> tuple[jax.Array, FeatureScaling]:
-    groups = recipe.groups
-    columns = design(draw, groups, with_group)
-    scaling = _standardisation(columns, groups if with_group and groups > 2 else 0)
-    return scaling.apply(columns).T, scaling
+def _denoise(
+    recipe: Recipe, draw: Draw, rows: jax.Array, observed: Observed, quarter: jax.Array
+) -> tuple[Denoised, jax.Array]:
+    """The effect model's scores for some rows, and whether they call for a non-linear policy."""
+    encoding, encoded = _encoding(recipe, draw, True, POOL_ABOVE)
+    coded, levels = encoding.coded, 2 + max([0, *(one for one in encoding.levels if one > POOL_ABOVE)])
+    columns = encoded[~coded] if not coded.all() else jnp.zeros((1, recipe.rows))
+    scaling = Scaling.of(columns)
+    inputs = Inputs(scaling.apply(columns), encoded[coded].astype(jnp.int32)).take(rows)
+    model = fit_effects(inputs, scaling.cuts, levels, observed, quarter)
+    # The group comes last, and has too few levels to be a code.
+    hidden = 0 if recipe.sees_group else recipe.groups if recipe.groups > 2 else recipe.groups - 1
+    seen = np.arange(len(columns)) < len(columns) - hidden
+    features = inputs.showing(seen, np.ones(coded.sum(), bool), levels)
+    bends = jnp.array(False) if recipe.richer is None else needs_bending(model, features, levels, quarter)
+    return Denoised.of(model.by_member(inputs)), bends
 
 
-def make_parts(recipe: Recipe, draw: Draw, features: jax.Array, key: jax.Array) -> tuple[Part, ...]:
-    """The method's parts, dealt and cross-fitted as ``CrossFit`` does it."""
+def make_parts(recipe: Recipe, draw: Draw, key: jax.Array) -> tuple[tuple[Part, ...], jax.Array]:
+    """The method's parts as ``Training`` makes them, and whether they call for the richer policy class.
+
+    In place of features, each part holds the positions of its rows in the draw.
+    """
     _, group, encouraged, treated, outcome = draw[:5]
-    order = shuffle(key, 2 * group + encouraged.astype(jnp.int32))
-    dealt = deal(recipe.rows, recipe.folds)
-    fold, quarter = (jnp.zeros_like(group).at[order].set(labels, unique_indices=True) for labels in dealt)
-    covariates = _encode(recipe, draw, with_group=True)[0]
-    splits = PARTS[recipe.plan.method]
-    sizes = [int(np.isin(dealt[1], quarters).sum()) for quarters in splits]
+    fold, quarter = _deal(recipe, draw, key)
+    covariates = _encoding(recipe, draw, True, np.inf)[1].T
+    weights = jnp.ones(recipe.rows) if draw.weights is None else draw.weights / draw.weights.mean()
+    splits, dealt = PARTS[recipe.plan.method], deal(recipe.rows, recipe.folds)[1]
+    # The size of a part made of clusters is not static, so it keeps every row and gives the others no weight.
+    sizes = [int(np.isin(dealt, one).sum()) if draw.cluster is None else recipe.rows for one in splits]
     longest = max(sizes)
 
-    def score(rows: jax.Array, size: jax.Array) -> tuple[Scores, jax.Array]:
-        observed = encouraged[rows], treated[rows], outcome[rows]
+    def members(quarters: tuple[int, ...], size: int) -> tuple[jax.Array, jax.Array]:
+        inside = jnp.isin(quarter, np.array(quarters))
+        if longest == recipe.rows:
+            return jnp.arange(longest), weights * inside
+        rows = jnp.flatnonzero(inside, size=longest)
+        return rows, weights[rows] * (jnp.arange(longest) < size)
+
+    def observe(rows: jax.Array, present: jax.Array) -> Observed:
+        seen = encouraged[rows], treated[rows], outcome[rows]
+        sample = Sample(present, None if draw.cluster is None else draw.cluster[rows])
         if recipe.nuisance == "truth":
-            propensity = jnp.clip(draw.truth.propensity, *clip_bounds(encouraged, jnp.ones(recipe.rows)))
+            propensity = jnp.clip(draw.truth.propensity, *clip_bounds(encouraged, weights))
             predictions = Predictions(
                 propensity[rows], draw.truth.takeup[:, rows], draw.truth.outcome[:, rows]
             )
         else:
-            present = jnp.arange(longest) < size
-            predictions = cross_fit_glm(covariates[rows], *observed, present, fold[rows], folds=recipe.folds)
-        return make_scores(*observed, predictions), predictions.propensity
-
-    def members(quarters: tuple[int, ...]) -> jax.Array:
-        if longest == recipe.rows:
-            return jnp.arange(longest)
-        return jnp.flatnonzero(jnp.isin(quarter, np.array(quarters)), size=longest)
-
-    # Padded to one length, the parts are turns of one loop, and the nuisances compile once.
-    rows = jnp.stack([members(quarters) for quarters in splits])
-    scores, propensity = jax.lax.map(lambda part: score(*part), (rows, np.array(sizes)))
-    # As a policy for new people, the status quo is the chance of encouragement and not the draw.
-    reference = {"observed": propensity, "everyone": jnp.ones_like(propensity)}.get(recipe.reference)
-    parts = []
-    for index, size in enumerate(sizes):
-        own = rows[index, :size]
-        parts.append(
-            Part(
-                features[own],
-                Scores(scores.value[index, :, :size], scores.takeup[index, :, :size]),
-                group[own],
-                Sample(jnp.ones(size)),
-                quarter[own],
-                reference=None if reference is None else reference[index, :size],
+            predictions = cross_fit_glm(
+                covariates[rows], *seen, present, fold[rows], folds=recipe.folds, cluster=sample.cluster
             )
+        return Observed(*seen, predictions, sample)
+
+    # Padded to one length, the parts are turns of one loop, and each model compiles once.
+    rows, present = map(jnp.stack, zip(*map(members, splits, sizes), strict=True))
+    observed = jax.lax.map(lambda part: observe(*part), (rows, present))
+    trained, denoised, bends = len(trained_parts(recipe.plan.method)), None, jnp.zeros(1, bool)
+    if recipe.denoise or recipe.richer is not None:
+        inner = jnp.stack([requarter(fold, quarter, one)[own] for one, own in zip(splits, rows, strict=True)])
+        learning = jax.tree.map(lambda array: array[:trained], (rows, observed, inner))
+        denoised, bends = jax.lax.map(lambda part: _denoise(recipe, draw, *part), learning)
+
+    def part(index: int, size: int) -> Part:
+        own, seen = jax.tree.map(lambda array: array[index, ..., :size], (rows, observed))
+        # As a policy for new people, the status quo is the chance of encouragement and not the draw.
+        references = {"observed": seen.predictions.propensity, "everyone": jnp.ones(size)}
+        effects = denoised if recipe.denoise and index < trained else None
+        return Part(
+            own,
+            make_scores(*seen[:4]),
+            group[own],
+            seen.sample,
+            quarter[own],
+            reference=references.get(recipe.reference),
+            denoised=jax.tree.map(lambda array: array[index, ..., :size], effects),
         )
-    return tuple(parts)
+
+    return tuple(map(part, range(len(sizes)), sizes)), bends[0]
 
 
-def _true_totals(rule: Rule, scaling: FeatureScaling, yardstick: Yardstick) -> jax.Array:
+def _true_totals(rule: Rule, encoding: Encoding, yardstick: Yardstick) -> jax.Array:
     def block(people: Yardstick) -> jax.Array:
-        scaled = rule.scaling.apply(scaling.apply(people.features))
+        scaled = rule.scaling.apply(encoding.apply(people.features))
         return rule.average(lambda decisions: product(people.lift, decisions.astype(jnp.float32)), scaled)
 
     return jax.lax.map(block, yardstick).sum(axis=0)
@@ -161,19 +208,30 @@ def replicate(
     branches = [partial(_draw, one, recipe.rows) for one in recipe.simulators]
     draw = jax.lax.switch(simulator, branches, data_key(seed))
     shuffle_key, solver_key = seed_keys(seed)
-    features, scaling = _encode(recipe, draw, recipe.sees_group)
-    learned = run_method(recipe.plan, make_parts(recipe, draw, features, shuffle_key), targets, solver_key)
-    totals = _true_totals(learned.solution.rule, scaling, yardstick)
+    parts, bends = make_parts(recipe, draw, shuffle_key)
     # A study in which a group lacks an arm is one that learn refuses.
     cells = jnp.arange(2 * recipe.groups)[:, None]
     complete = ((2 * draw.group + draw.encouraged)[None, :] == cells).any(axis=1).all()
-    sound = complete & jnp.isfinite(draw.outcome).all() & jnp.isfinite(totals).all()
-    return Outcome(
-        jnp.where(sound, learned.status, FAILED),
-        totals,
-        learned.solution.value,
-        learned.effective,
-        learned.training,
-        learned.vouched.all(),
-        learned.relaxed,
-    )
+
+    def outcome(policy: PolicyClass) -> Outcome:
+        coded_above = policy.embed_above if isinstance(policy, Embedding) else np.inf
+        encoding, encoded = _encoding(recipe, draw, recipe.sees_group, coded_above)
+        filled = tuple(part._replace(features=encoded.T[part.features]) for part in parts)
+        learned = run_method(replace(recipe.plan, policy=policy), filled, targets, solver_key)
+        totals = _true_totals(learned.solution.rule, encoding, yardstick)
+        sound = complete & jnp.isfinite(draw.outcome).all() & jnp.isfinite(totals).all()
+        return Outcome(
+            jnp.where(sound, learned.status, FAILED),
+            totals,
+            learned.solution.value,
+            learned.effective,
+            learned.training,
+            learned.vouched.all(),
+            learned.relaxed,
+            bends,
+        )
+
+    if recipe.richer is None:
+        return outcome(recipe.plan.policy)
+    # Under vmap both classes are trained, whichever is kept.
+    return jax.tree.map(partial(jnp.where, bends), outcome(recipe.richer), outcome(recipe.plan.policy))

@@ -17,7 +17,9 @@ from jaxenc import __version__
 from jaxenc.data.output import PathLike, check_output, json_text, write_file
 from jaxenc.errors import DataError, JaxencWarning
 
-FORMAT = 1
+FORMAT = 2
+"""Format 1 lacks the config's ``denoise`` and the columns ``skill`` and ``policy_class``. Its config means the same without the key,
+and its rows are kept as they are."""
 MANIFEST, CHUNKS, RESULTS = "sweep.json", "chunks", "results.parquet"
 _ELSEWHERE = "Choose another folder, or delete this one to start again."
 
@@ -53,7 +55,7 @@ class Store:
         path = self.folder / MANIFEST
         try:
             stored = json.loads(path.read_bytes())
-            if stored["format"] != FORMAT:
+            if stored["format"] not in range(1, FORMAT + 1):
                 raise DataError(
                     f"{path} has format {stored['format']!r}, and this version of jaxenc writes format "
                     f"{FORMAT}. Resume with the version that began it. {_ELSEWHERE}"
@@ -75,6 +77,13 @@ class Store:
             raise DataError(
                 f"The sweep in {self.folder} was begun by jaxenc {began}, and this is {__version__}, whose "
                 f"methods may differ. Finish it with that version. {_ELSEWHERE}"
+            )
+        if self.manifest["format"] == 1:
+            warnings.warn(
+                f"The sweep in {self.folder} was begun by an earlier release, so only its new replicates have "
+                "a skill. They may also differ under any policy class but the linear one.",
+                JaxencWarning,
+                stacklevel=3,
             )
         if self._upgrades:
             warnings.warn(

@@ -11,7 +11,8 @@ def summarise_sweep(results: pd.DataFrame) -> pd.DataFrame:
 
     ``broke``, ``declined``, ``infeasible``, ``failed`` and ``vouched`` are shares of all replicates.
     ``regret`` averages those that gave a policy, so it flatters a method that declines the hard draws.
-    ``regret_all`` counts a replicate with no policy as encouraging nobody.
+    ``regret_all`` counts a replicate with no policy as encouraging nobody. ``skill`` averages those that
+    have one, and is blank for a sweep that was stored without it.
     """
     needed = ("cell", "seed", "status", "broke", "vouched", "regret", "best_gain")
     if not isinstance(results, pd.DataFrame) or not set(needed) <= set(results.columns):
@@ -24,6 +25,7 @@ def summarise_sweep(results: pd.DataFrame) -> pd.DataFrame:
             "vouched": results.vouched,
             "regret": results.regret,
             "regret_all": np.where(results.status == "ok", results.regret, results.best_gain),
+            "skill": results.get("skill", np.nan),
         },
         dtype=float,
     )

@@ -1,11 +1,13 @@
 """A chunk's outcomes as rows of the results, set against the best rule."""
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from jaxenc.learning.plan import OK, STATUSES
+from jaxenc.policies.catalogue import AUTO_CLASSES
 from jaxenc.sweeps.batches import Chunk, population
 from jaxenc.sweeps.grid import Grid
 from jaxenc.sweeps.replicate import Outcome
@@ -26,6 +28,7 @@ class Tidier:
     def __init__(self, grid: Grid) -> None:
         self._grid = grid
         self._best: dict[tuple, _Best] = {}
+        self._curve = lru_cache(6)(lambda simulator: population(grid.population(simulator)).gain_curve())
 
     def _best_rule(self, simulator: str, limits: dict[str, float]) -> _Best:
         key = simulator, *limits.values()
@@ -36,7 +39,8 @@ class Tidier:
         return self._best[key]
 
     def __call__(self, chunk: Chunk, outcome: Outcome) -> pd.DataFrame:
-        cell, layout = self._grid.cells[chunk.cell], chunk.recipe.value.plan.layout
+        cell, recipe = self._grid.cells[chunk.cell], chunk.recipe.value
+        layout = recipe.plan.layout
         limits, delivered = self._grid.cell_limits(cell), outcome.status == OK
         best = self._best_rule(cell["simulator"], limits)
         truth = population(chunk.population).quantities(np.where(delivered[:, None], outcome.totals, np.nan))
@@ -71,5 +75,9 @@ class Tidier:
                 "vouched": outcome.vouched & delivered,
                 "relaxed": outcome.relaxed,
                 **details,
+                "skill": self._curve(cell["simulator"]).skill(truth["gain"], truth["encouraged"]),
+                "policy_class": np.array(AUTO_CLASSES)[outcome.richer * 1]
+                if recipe.richer
+                else cell["policy"],
             }
         )

@@ -15,6 +15,7 @@ from jaxenc.learning.constraints import (
     Constraint,
     EncouragementParity,
     GainParity,
+    Mean,
     TakeupFloor,
     TakeupParity,
 )
@@ -50,11 +51,31 @@ def measurable(groups: int) -> tuple[str, ...]:
 
 
 def design(draw: Draw, groups: int, with_group: bool) -> Array:
-    """The covariates and, if wanted, the group in the columns that ``Study`` gives it, as [d, n]."""
-    xp = namespace(draw.covariates)
-    codes = [] if not with_group or groups == 1 else [1] if groups == 2 else range(groups)
-    indicators = [(draw.group == code)[None, :] for code in codes]
-    return xp.concatenate([draw.covariates.T, *indicators], dtype="float32")
+    """The covariates and, if it is wanted and there is one, the group's code, as [d, n]."""
+    group = [draw.group[None, :]] if with_group and groups > 1 else []
+    return namespace(draw.covariates).concatenate([draw.covariates.T, *group], dtype="float32")
+
+
+class GainCurve(NamedTuple):
+    """The most that any rule can gain, against the share of people that it encourages."""
+
+    shares: np.ndarray
+    gains: np.ndarray
+
+    @classmethod
+    def of(cls, gain: np.ndarray, weights: np.ndarray) -> "GainCurve":
+        """The curve of people with these true gains and weights."""
+        order, weights = np.argsort(-gain), weights / weights.sum(dtype=float)
+        return cls(*(np.r_[0, np.cumsum(line[order], dtype=float)] for line in (weights, weights * gain)))
+
+    def skill(self, gain: Array, share: Array) -> np.ndarray:
+        """The share of the best rule's advantage over a lottery that a policy has, all at the same ``share``.
+
+        It is NaN where there is no advantage to have: everyone gains alike, or all or none are encouraged.
+        """
+        lottery, most = share * self.gains[-1], np.interp(share, self.shares, self.gains)
+        real = most - lottery > 1e-4 * np.abs(self.gains).max()
+        return (gain - lottery) / np.where(real, most - lottery, np.nan)
 
 
 class Population(NamedTuple):
@@ -75,6 +96,11 @@ class Population(NamedTuple):
             LIMITS[name].quantity: rows[:, owner == i].max(axis=1) for i, name in enumerate(self.names)
         }
         return {"gain": means[:, 0], **limited}
+
+    def gain_curve(self) -> "GainCurve":
+        """That of these people."""
+        place = [mean for mean, _ in self.layout.means].index(Mean("encouragement", None))
+        return GainCurve.of(self.lift[0] / self.lift[1 + place], self.lift[1 + place])
 
     def best(self, limits: Mapping[str, float]) -> ExactRule:
         """The best of all rules on these features, with one multiplier for each of ``limits``."""
@@ -125,6 +151,7 @@ def draw_population(simulator: Simulator, rows: int, sees_group: bool) -> Popula
     mass, base, lift = np.zeros(means), np.zeros(means), np.zeros((means, rows), np.float32)
     for group, chance, scores in _lives(draw, simulator.groups, sees_group):
         moments = moments_of(layout, scores, group)
+        chance = chance if draw.weights is None else chance * draw.weights
         mass[0] += chance.mean(dtype=float)
         lift[0] += chance * (scores.value[1] - scores.value[0])
         for place in range(means - 1):

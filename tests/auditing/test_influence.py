@@ -6,7 +6,7 @@ from experiments.case_studies.audit_designs import Design
 from jaxenc.auditing.forecast import group_levels
 from jaxenc.auditing.heterogeneity import rank_correlation
 from jaxenc.auditing.influence import Population
-from jaxenc.auditing.ranking import Ranking
+from jaxenc.estimation.ranking import Ranking
 
 
 @pytest.mark.quick

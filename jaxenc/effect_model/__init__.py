@@ -1,0 +1,1 @@
+"""The one model of responsiveness, efficacy and gain, for learning, the audit and sweeps."""
