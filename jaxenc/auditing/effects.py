@@ -11,9 +11,10 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxenc.auditing.forecast import Forecast, Signal, forecast, with_group_slopes
+from jaxenc.auditing.forecast import Forecast, Signal, at_group_levels, forecasts
 from jaxenc.auditing.influence import Population, Statistic, cell_means, centred
 from jaxenc.data.study import Study
+from jaxenc.effect_model.effects import STRONG_F
 from jaxenc.errors import DataError
 from jaxenc.estimation.crossfit import CrossFit
 from jaxenc.estimation.nuisance import check_choice, per_row
@@ -21,8 +22,6 @@ from jaxenc.estimation.scores import arm_scores
 
 Efficacy = Literal["auto", "instrument", "unconfounded"]
 EFFECTS = ("responsiveness", "efficacy", "score")
-# The usual rule of thumb for an instrument: a first-stage F statistic of at least 10.
-STRONG_F = 10.0
 # Below this fraction of their group's responsiveness, people's efficacy comes more and more from the model.
 UNRESPONSIVE = 1 / 3
 
@@ -162,18 +161,6 @@ def _unconfounded_reading(crossfit: CrossFit, takeup: np.ndarray, responsiveness
     )
 
 
-def _within_range(study: Study, responsiveness: Forecast, takeup: np.ndarray) -> Forecast:
-    """Stop a regression overshooting zero, unless held-out rows confirm that some people are put off."""
-    direction = 1.0 if study.weights @ takeup >= 0 else -1.0
-    contrary = Population(study, np.flatnonzero(direction * responsiveness.out_of_fold < 0))
-    confirmed = (contrary.mean(takeup) * -direction).lower(0.01) > 0
-    low, high = (-1.0, 1.0) if confirmed else sorted((0.0, direction))
-    return responsiveness._replace(
-        out_of_fold=np.clip(responsiveness.out_of_fold, low, high),
-        sequential=np.clip(responsiveness.sequential, low, high),
-    )
-
-
 def estimate_effects(
     crossfit: CrossFit, groups: dict[str, Population], chosen: str, supplied: dict[str, Forecast]
 ) -> Effects:
@@ -181,11 +168,9 @@ def estimate_effects(
     study, scores, found = crossfit.study, crossfit.scores(), dict(supplied)
     takeup = scores.takeup[1] - scores.takeup[0]
     score = scores.value[1] - scores.value[0] + study.sign * study.encouragement_cost
-    matrix = with_group_slopes(study)
-    if "responsiveness" not in found:
-        learned = forecast(crossfit, "responsiveness", Signal(takeup), matrix)
-        found["responsiveness"] = _within_range(study, learned, takeup)
-    responsiveness = found["responsiveness"]
+    # With both factors supplied, the score is their product and there is nothing left to learn.
+    learned = {} if {"responsiveness", "efficacy"} <= set(found) else forecasts(crossfit)
+    responsiveness = found["responsiveness"] = (learned | found)["responsiveness"]
     if "score" in found and study.treatment_cost:
         net = found["score"].out_of_fold - study.sign * study.treatment_cost * responsiveness.out_of_fold
         found["score"] = Forecast(net, net, "supplied")
@@ -199,9 +184,15 @@ def estimate_effects(
     signals = {"responsiveness": Signal(takeup), "efficacy": readings[chosen].signal, "score": Signal(score)}
     unidentified = weak & (chosen == "instrument") & ("efficacy" not in found)
     if "efficacy" not in found:
-        found["efficacy"] = forecast(crossfit, "efficacy", signals["efficacy"], matrix)
+        found["efficacy"] = (
+            learned["efficacy"]
+            if chosen == "instrument"
+            else at_group_levels(crossfit, learned["as_chosen"], signals["efficacy"])
+        )
 
-    if "score" not in found:
+    if not supplied and chosen == "instrument":
+        found["score"] = learned["gain"]
+    elif "score" not in found:
         efficacy = found["efficacy"]
         product = (
             responsiveness.out_of_fold * efficacy.out_of_fold,
@@ -209,7 +200,7 @@ def estimate_effects(
         )
         found["score"] = Forecast(*product, "responsiveness × efficacy")
         if unidentified.any():
-            direct = forecast(crossfit, "the encouragement score", signals["score"], matrix)
+            direct = learned["gain"]
             found["score"] = Forecast(
                 np.where(unidentified, direct.out_of_fold, product[0]),
                 np.where(unidentified, direct.sequential, product[1]),

@@ -1,20 +1,17 @@
-"""Predicting an effect for each person from its noisy doubly robust score."""
+"""The effect model's predictions for a study's own rows, in the two forms that the audit needs."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxenc.auditing.influence import cell_means, centred
+from jaxenc.auditing.influence import cell_means
 from jaxenc.data.study import Study
+from jaxenc.effect_model.fitting import EffectFitter, predict
+from jaxenc.effect_model.model import Predicted
 from jaxenc.estimation.crossfit import CrossFit
-from jaxenc.estimation.learners import MOST_CELLS, Custom, Task, fit
-from jaxenc.estimation.moments import Sample
-from jaxenc.estimation.selection import SPLITS, Contest
 from jaxenc.progress import track
 
-FEWEST_ROWS_FOR_OWN_SLOPES = 200
-MOST_COLUMNS = 400
+LEARNER = "effect model"
 
 
 class Signal(NamedTuple):
@@ -49,22 +46,6 @@ def described_by(study: Study) -> list[str]:
     return [name for name in study.covariate_encoder.columns if name in names]
 
 
-def with_group_slopes(study: Study) -> np.ndarray:
-    """The covariates, and a copy for each large group but the largest.
-
-    Without the copies a linear model would give every group the same alignment of take-up with efficacy.
-    """
-    matrix, shared = study.covariate_matrix, columns_of(study, described_by(study))
-    sizes = np.bincount(study.group)
-    others = [
-        code for code in np.argsort(-sizes, kind="stable")[1:] if sizes[code] >= FEWEST_ROWS_FOR_OWN_SLOPES
-    ]
-    room = min(MOST_COLUMNS, 5 * MOST_CELLS // study.rows) // max(len(shared), 1)
-    return np.hstack(
-        [matrix, *(matrix[:, shared] * (study.group == code)[:, None] for code in others[:room])]
-    )
-
-
 def group_levels(values: np.ndarray, group: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Each group's mean, shrunk towards the overall one by DerSimonian and Laird's random-effects rule.
 
@@ -83,45 +64,28 @@ def group_levels(values: np.ndarray, group: np.ndarray, weights: np.ndarray) -> 
     return levels
 
 
-def forecast(
-    crossfit: CrossFit, name: str, signal: Signal, matrix: np.ndarray, *, blind: bool = False
-) -> Forecast:
-    """Regress a signal on ``matrix`` with the study's outcome learner, around each group's level.
+def forecasts(crossfit: CrossFit) -> dict[str, Forecast]:
+    """A forecast of each of the fields of ``Predicted``."""
+    fitter, fold = EffectFitter(crossfit), crossfit.fold
+    out_of_fold = np.array(fitter.out_of_fold())
+    sequential = np.where(fold == crossfit.folds - 1, out_of_fold, np.nan)
+    for k in track(range(1, crossfit.folds - 1), "Predicting each fold from those before it"):
+        rows = np.flatnonzero(fold == k)
+        sequential[:, rows] = predict(fitter.fit_where(fold < k), fitter.inputs.take(rows))
+    lines = zip(Predicted._fields, out_of_fold, sequential, strict=True)
+    return {name: Forecast(*both, LEARNER) for name, *both in lines}
 
-    A ``blind`` forecast has one mean for all groups. It is never tested, so it skips the sequential fits.
-    """
+
+def at_group_levels(crossfit: CrossFit, forecast: Forecast, signal: Signal) -> Forecast:
+    """A forecast of how an effect varies, moved to the level that the signal shows in each group."""
     study, fold = crossfit.study, crossfit.fold
-    weights = study.weights * signal.precision
-    cell = np.zeros_like(study.group) if blind else study.group
-    task = Task(
-        name,
-        matrix,
-        centred(signal.values, cell, weights),
-        weights > 0,
-        Sample(weights, study.cluster),
-        crossfit.seed,
+    left, weights = signal.values - forecast.out_of_fold, study.weights * signal.precision
+
+    def levels(trains: np.ufunc) -> np.ndarray:
+        by_fold = [group_levels(left, study.group, weights * trains(fold, k)) for k in range(crossfit.folds)]
+        return np.array(by_fold)[fold, study.group]
+
+    return forecast._replace(
+        out_of_fold=forecast.out_of_fold + levels(np.not_equal),
+        sequential=forecast.sequential + levels(np.less),
     )
-    choice = crossfit.nuisance.outcome
-    if not isinstance(choice, str) and Custom(choice).classifies:
-        choice = "auto"
-    learner = Contest.of(task, (fold + crossfit.folds * crossfit.quarter) % SPLITS).choose(choice)
-
-    def predict(train: np.ndarray, held_out: np.ndarray) -> np.ndarray:
-        train = train & task.known
-        level = group_levels(signal.values, cell, weights * train)[cell]
-        if not train.any() or not matrix.shape[1]:
-            return level[held_out]
-        rest = replace(task, target=signal.values - level)
-        return level[held_out] + rest.predict(
-            fit(learner, rest, np.flatnonzero(train)), np.flatnonzero(held_out)
-        )
-
-    out_of_fold, sequential = np.empty(study.rows), np.full(study.rows, np.nan)
-    for k in track(range(crossfit.folds), f"Predicting {name}"):
-        held_out = fold == k
-        out_of_fold[held_out] = predict(~held_out, held_out)
-        if k == crossfit.folds - 1:
-            sequential[held_out] = out_of_fold[held_out]
-        elif k > 0 and not blind:
-            sequential[held_out] = predict(fold < k, held_out)
-    return Forecast(out_of_fold, sequential, learner.name)

@@ -5,9 +5,10 @@ import pandas as pd
 from scipy import sparse, special
 
 from jaxenc.auditing.effects import Effects
-from jaxenc.auditing.forecast import Signal, columns_of, described_by, forecast
+from jaxenc.auditing.forecast import Signal, columns_of, described_by
 from jaxenc.auditing.ranking import rank_by_score
 from jaxenc.data.study import Study
+from jaxenc.effect_model.fitting import EffectFitter
 from jaxenc.estimation.learners import MOST_CELLS, thin
 from jaxenc.estimation.performance import Performance, difference, performance
 
@@ -82,11 +83,8 @@ def blind_table(effects: Effects, proxies: list[str], budget: float, pair: tuple
     study, crossfit, scores = effects.study, effects.crossfit, effects.crossfit.scores()
 
     def rule(names: list[str]) -> np.ndarray:
-        matrix = study.covariate_matrix[:, columns_of(study, names)]
-        score = forecast(
-            crossfit, "the score without the group", effects.signals["score"], matrix, blind=True
-        )
-        return rank_by_score(study, score.out_of_fold, crossfit.fold).encourage(budget)
+        score = EffectFitter(crossfit, names).out_of_fold().gain
+        return rank_by_score(study, score, crossfit.fold).encourage(budget)
 
     def row(name: str, figures: Performance) -> dict[str, object]:
         gap = figures.gap(*pair)

@@ -18,7 +18,6 @@ from jaxenc.estimation.evaluate import require_overlap
 from jaxenc.estimation.glm import fit_glm, indicator_steps
 from jaxenc.estimation.result import emit
 from jaxenc.estimation.selection import standardised_mean
-from jaxenc.progress import track
 
 STRONG_F = 10.0
 """The usual rule of thumb for an instrument: a first-stage F statistic of at least 10."""
@@ -82,12 +81,7 @@ class EffectModel:
 
         The index is the row's position in the input.
         """
-        fitter = self._fitter
-        lines = np.empty((len(Predicted._fields), fitter.study.rows))
-        for fold in track(range(fitter.crossfit.folds), "Cross-fitting the effects"):
-            rows = np.flatnonzero(fitter.crossfit.fold == fold)
-            lines[:, rows] = predict(fitter.fit_without(fold), fitter.inputs.take(rows))
-        return self._frame(Predicted(*lines), pd.Index(fitter.study.kept, name="row"))
+        return self._frame(self._fitter.out_of_fold(), pd.Index(self._fitter.study.kept, name="row"))
 
     def predict(self, table: Any, **reading: Any) -> pd.DataFrame:
         """The ``responsiveness``, ``efficacy`` and ``gain`` of new people, from the model of every row.

@@ -18,6 +18,7 @@ from jaxenc.estimation.folds import requarter
 from jaxenc.estimation.learners import thin
 from jaxenc.estimation.moments import Sample
 from jaxenc.estimation.scores import Predictions
+from jaxenc.progress import track
 
 MOST_ROWS = 200_000
 """A larger study trains the model on a random subset of this size. Every row is still predicted."""
@@ -89,18 +90,19 @@ class EffectFitter:
     def fit(self, rows: np.ndarray, predictions: Predictions, quarter: np.ndarray) -> Ensemble:
         """The model of some ``rows``, given the nuisance predictions and the quarter of each."""
         study, some = self.study, self._training(rows)
-        rows, (chance, takeup, outcome) = rows[some], (array[..., some] for array in predictions)
-        cost = study.sign * study.treatment_cost
+        rows, cost = rows[some], study.sign * study.treatment_cost
         observed = Observed(
             study.encouraged[rows],
             study.treated[rows],
-            study.outcome[rows] - cost * study.treated[rows],
-            Predictions(chance, takeup, outcome - cost * takeup),
+            study.outcome[rows],
+            Predictions(*(array[..., some] for array in predictions)),
             Sample(
                 study.weights[rows], None if study.cluster is None else pd.factorize(study.cluster[rows])[0]
             ),
         )
-        return fit_effects(self.inputs.take(rows), self._scaled[0].cuts, self.levels, observed, quarter[some])
+        return fit_effects(
+            self.inputs.take(rows), self._scaled[0].cuts, self.levels, observed, quarter[some], cost
+        )
 
     def _training(self, rows: np.ndarray) -> np.ndarray:
         return thin(np.arange(len(rows)), MOST_ROWS, self.crossfit.seed)
@@ -122,6 +124,14 @@ class EffectFitter:
         rows = np.flatnonzero(keep)
         predictions = Predictions(*(array[..., rows] for array in self.crossfit.predictions))
         return self.fit(rows, predictions, self.crossfit.quarter[rows])
+
+    def out_of_fold(self) -> Predicted:
+        """Each of the study's rows as the model of the other folds predicts it."""
+        lines = np.empty((len(Predicted._fields), self.study.rows))
+        for fold in track(range(self.crossfit.folds), "Cross-fitting the effects"):
+            rows = np.flatnonzero(self.crossfit.fold == fold)
+            lines[:, rows] = predict(self.fit_without(fold), self.inputs.take(rows))
+        return Predicted(*lines)
 
     def denoise(self, quarters: Sequence[int], without: int | None, choose: bool) -> tuple[Denoised, bool]:
         """A part's denoised scores and, if asked to ``choose``, whether its policy should be non-linear."""

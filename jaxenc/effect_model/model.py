@@ -96,6 +96,7 @@ class Ensemble(NamedTuple):
     efficacy_weights: Array  # [8]
     as_chosen_weights: Array  # [4]
     unit: Array  # of the outcome
+    cost: Array  # of treatment, in that unit
     varies: Array  # whether the data show that the gain differs between people
     readings: Readings  # of the gain, in the rows that it was fitted to
 
@@ -108,6 +109,7 @@ class Ensemble(NamedTuple):
             candidates = _candidates(routes, profile.extend(inputs, blended))
             efficacy = product(self.efficacy_weights, candidates[1:].reshape(len(self.efficacy_weights), -1))
             gain = shift + product(self.gain_weights, _as_gains(candidates, blended[0]))
+            efficacy, gain = efficacy - self.cost, gain - self.varies * self.cost * blended[0]
             as_chosen = product(self.as_chosen_weights, _about_constant(candidates[-1]))
             return Predicted(blended[0], *(self.unit * line for line in (efficacy, gain, as_chosen)))
 
@@ -156,10 +158,13 @@ def _responsiveness_bounds(unseen: Array, readings: Readings) -> Array:
     return xp.where(confirmed, np.array([-1, 1]), ends).astype(unseen.dtype)
 
 
-def fit_effects(inputs: Inputs, cuts: Array, levels: int, observed: Observed, quarter: Array) -> Ensemble:
+def fit_effects(
+    inputs: Inputs, cuts: Array, levels: int, observed: Observed, quarter: Array, cost: float = 0.0
+) -> Ensemble:
     """Fit the model. ``quarter`` deals the rows, by cluster, into four, and a row of weight zero is absent.
 
-    ``cuts`` are those of the inputs' ``Scaling``, and every code is below ``levels``.
+    ``cuts`` are those of the inputs' ``Scaling``, and every code is below ``levels``. ``cost`` is that of
+    treatment, signed as the outcome is.
     """
     xp, count = namespace(inputs.columns, observed.outcome), len(inputs.columns)
     raw = Residuals.of(observed)
@@ -192,21 +197,24 @@ def fit_effects(inputs: Inputs, cuts: Array, levels: int, observed: Observed, qu
     routes, gains, as_chosen = map_stacked(member, (profiles, blended, training))
     unseen, share = held_out(gains, quarter), direct.standardised().share
     weights = blend(unseen, direct, GAIN_PRIOR.ravel())
-    predicted = product(weights, gains).mean(axis=0)
+    cost = xp.asarray(cost / raw.unit, gains.dtype)
+    predicted = (product(weights, gains) - cost * blended[:, 0]).mean(axis=0)
     spread = xp.sqrt(product((predicted - product(predicted, share)) ** 2, share))
     varies = spread > FAINTEST * direct.standardised().error
     weights = xp.where(varies, weights, np.arange(len(weights)) == 0)
 
-    def shift(own: tuple[Array, Array]) -> Array:
+    def shift(own: tuple[Array, Array, Array]) -> Array:
         """Pulling in wild outcomes and weighting by precision both move the mean, which decides a policy
         that has no budget."""
-        unexplained = raw.outcome - raw.encouragement * product(weights, own[0])
-        return raw.slope(unexplained, raw.encouragement, own[1])
+        candidates, responsiveness, keep = own
+        gain = product(weights, candidates) - varies * cost * responsiveness
+        return raw.slope(raw.outcome - cost * raw.takeup - raw.encouragement * gain, raw.encouragement, keep)
 
     efficacy_weights = blend(unseen[len(PRIOR) :], direct, GAIN_PRIOR[1:].ravel())
-    shifts = map_stacked(shift, (gains, training))
+    shifts = map_stacked(shift, (gains, blended[:, 0], training))
     chosen = residuals.efficacy_by_choice(held_out(blended[:, 0], quarter), True)
     as_chosen_weights = blend(held_out(as_chosen, quarter) + chosen.standardised().mean, chosen, PRIOR)
+    net = residuals.readings(residuals.outcome - cost * residuals.takeup, residuals.encouragement)
     return Ensemble(
-        profiles, routes, shifts, weights, efficacy_weights, as_chosen_weights, raw.unit, varies, direct
+        profiles, routes, shifts, weights, efficacy_weights, as_chosen_weights, raw.unit, cost, varies, net
     )

@@ -26,7 +26,7 @@ class Observed(NamedTuple):
 
     encouraged: Array  # [n]
     treated: Array  # [n]
-    outcome: Array  # [n] net of the cost of treatment
+    outcome: Array  # [n]
     predictions: Predictions
     sample: Sample
 

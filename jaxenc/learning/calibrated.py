@@ -13,7 +13,9 @@ from jaxenc.learning.program import Part, Program
 from jaxenc.solver.problem import Problem
 from jaxenc.solver.solve import choose_regularisation
 
-JOINT = 1.5
+JOINT, JOINT_DENOISED = 1.5, 1.0
+"""The chance of breaking any limit, as a multiple of that allowed for each. On denoised scores a margin costs
+less, and the pilots' noisy estimate of optimism leaves less to spare."""
 PILOT_SHARE = 1 - 1 / QUARTERS
 
 
@@ -26,14 +28,14 @@ class _Pilots(NamedTuple):
     swing: jax.Array  # [n] each row's chance under the pilot that left it out, less that under the others
 
 
-def _critical_values(targets: Targets, near: jax.Array, cost: jax.Array) -> jax.Array:
-    """Give each limit that is ``near`` a chance of at most α of breaking, and all of them ``JOINT`` times α.
+def _critical_values(targets: Targets, near: jax.Array, cost: jax.Array, joint: float) -> jax.Array:
+    """Give each limit that is ``near`` a chance of at most α of breaking, and all of them ``joint`` times α.
 
     A margin costs its shadow price times its standard error. The cheapest way to a given total chance gives
     each limit a share roughly in proportion to that cost. A fifth is shared equally, to keep z bounded.
     """
     count, cost = jnp.maximum(near.sum(), 1), jnp.where(near, cost, 0.0) + 1e-30 * near
-    chances = JOINT * jnp.where(near, 0.8 * cost / (cost.sum() + 1e-35) + 0.2 / count, 1 / count)
+    chances = joint * jnp.where(near, 0.8 * cost / (cost.sum() + 1e-35) + 0.2 / count, 1 / count)
     spare = jnp.where(near, jnp.maximum(chances - 1, 0), 0).sum() / jnp.maximum(count - 1, 1)
     return -ndtri((1 - targets.confidence) * jnp.minimum(chances + spare, 1))
 
@@ -78,6 +80,7 @@ def calibrated(plan: Plan, parts: tuple[Part, ...], targets: Targets, key: jax.A
     limits, program = layout.row_limits(targets.limits), Program.of(layout, part)
     whole = program.problem(plan.sign, limits, layout.leeway(jnp.asarray(targets.penalty)))
     regularisation = choose_regularisation(whole, plan.policy, key, plan.solver)
+    joint = JOINT if part.denoised is None else JOINT_DENOISED
 
     def turn(seen: _Pilots, quarter: jax.Array) -> tuple[_Pilots, Learned]:
         flattery = _on_every_row(*optimism(whole, part.sample, seen.multipliers, seen.swing), seen.error)
@@ -90,7 +93,7 @@ def calibrated(plan: Plan, parts: tuple[Part, ...], targets: Targets, key: jax.A
         probability = stage.probability(solution)
         error = program.standard_error(probability)
         near = (solution.violation > -3 * error) & (error > 0) & ~layout.column("soft")
-        chance = _critical_values(targets, near, solution.multipliers * error) * error
+        chance = _critical_values(targets, near, solution.multipliers * error, joint) * error
 
         def averaged(mean: jax.Array, latest: jax.Array) -> jax.Array:
             """The first pilot had no margin, so the average starts afresh with the second."""

@@ -31,7 +31,8 @@ def regularise(problem: Problem, policy: PolicyClass, schedule: Schedule, key: j
 
     A short pilot finds the multipliers, so that candidates are judged on the score that they will really
     be trained on. The logistic loss judges them because it is far less noisy than the value of a hard
-    policy. A network with a linear path must beat that path alone by a standard error, or it is switched off.
+    policy. A network with a linear path is switched off if that path alone does best. It need not win clearly:
+    a branch kept in error costs little once it is decayed, and one dropped in error can cost most of the gain.
     """
     rounds = jnp.array(schedule.rounds)
     if schedule.weight_decay is not None:
@@ -79,13 +80,12 @@ def regularise(problem: Problem, policy: PolicyClass, schedule: Schedule, key: j
         return jax.vmap(run)(candidates)
 
     losses = jnp.concatenate(jax.lax.map(held_out_losses, jnp.arange(folds)), axis=-1)
-    extra = losses - losses[:1, -1:]
-    total = extra.sum(axis=-1)
+    total = (losses - losses[:1, -1:]).sum(axis=-1)
     if not policy.has_linear_path:
         # Its parameters must go on learning to follow the multipliers, so only the decay is chosen.
         return Regularisation(candidates.weight_decay[jnp.argmin(total[:, -1])], rounds)
+    # The linear path is judged when it has finished: stopping it early is not on offer.
+    total = total.at[0, :-1].set(jnp.inf)
     candidate, checkpoint = jnp.unravel_index(jnp.argmin(total), total.shape)
-    error = extra[candidate, checkpoint].std() * np.sqrt(extra.shape[-1])
-    earned = (candidate > 0) & (total[candidate, checkpoint] < -error)
-    stop = jnp.where(earned, (checkpoint + 1) * segment * LOOSER, 0)
+    stop = jnp.where(candidate > 0, (checkpoint + 1) * segment * LOOSER, 0)
     return Regularisation(candidates.weight_decay[candidate] / LOOSER, stop)
