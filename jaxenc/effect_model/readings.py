@@ -15,7 +15,7 @@ from jaxenc.estimation.scores import Predictions
 
 TAIL = 0.02
 """This share of the outcome's residuals is pulled in. It changes what is learned, and no reported figure."""
-BANDS = np.array([-1.3, -0.7, -0.25, 0.25, 0.7, 1.3, 2.0], np.float32)
+BANDS = np.array([-2.0, -1.3, -0.7, -0.25, 0.25, 0.7, 1.3, 2.0], np.float32)
 """The outcome's noise is estimated in these bands of the standardised baseline,"""
 BAND_PRIOR, QUIETEST = 50, 0.15
 """drawn towards the overall level as if by so many rows, and never taken as below this share of it."""

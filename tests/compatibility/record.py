@@ -1,6 +1,6 @@
 """Store a policy of each kind and a sweep, with their outputs: python -m tests.compatibility.record FOLDER
 
-Run it once for each new file format. All data are simulated.
+Run it once for each new file format, with --sweep if only the sweep folder's is new. All data are simulated.
 """
 
 import sys
@@ -20,6 +20,8 @@ SWEEP = {
     "population": 20_000,
     "limits": {"budget": 0.3, "takeup_gap": 0.15},
 }
+SWEEPS = {1: SWEEP, 2: SWEEP | {"denoise": [False, True]}}
+"""The config of the stored sweep of each format."""
 
 
 def own_model(features, rngs):
@@ -34,8 +36,7 @@ def with_awkward_columns(table):
     )
 
 
-def record(folder):
-    folder.mkdir()
+def record_policies(folder):
     table = with_awkward_columns(je.simulate("nonlinear", 3000))
     study = je.Study(table, **ROLES, covariates=["x*", "region"])
     classes = {
@@ -72,8 +73,11 @@ def record(folder):
         expected[f"{name} encourage"] = policy.assign(folder / "people.csv", seed=7, id="id")
     expected["lottery"] = policies["linear"].assign(folder / "people.csv", seed=7, at_most=5)
     expected.to_csv(folder / "expected.csv", index=False)
-    je.sweep(SWEEP, folder / "sweep").to_csv(folder / "sweep.csv", index=False)
 
 
 if __name__ == "__main__":
-    record(Path(sys.argv[1]))
+    stored = Path(sys.argv[1])
+    stored.mkdir()
+    if "--sweep" not in sys.argv:
+        record_policies(stored)
+    je.sweep(SWEEPS[max(SWEEPS)], stored / "sweep").to_csv(stored / "sweep.csv", index=False)

@@ -5,11 +5,12 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pyarrow.parquet as pq
 import pytest
 
 import jaxenc as je
 from jaxenc.policies.catalogue import CLASSES
-from tests.compatibility.record import SWEEP, own_model
+from tests.compatibility.record import SWEEP, SWEEPS, own_model
 
 pytestmark = [pytest.mark.quick, pytest.mark.filterwarnings("ignore::jaxenc.JaxencWarning")]
 STORED = Path(__file__).with_name("format-1")
@@ -29,13 +30,27 @@ def test_a_capped_list_is_the_same_list():
     np.testing.assert_array_equal(drawn, pd.read_csv(STORED / "expected.csv").lottery)
 
 
-def test_a_stored_sweep_opens_without_running_again(tmp_path, monkeypatch):
+@pytest.mark.parametrize("version", SWEEPS)
+def test_a_stored_sweep_opens_without_running_again(version, tmp_path, monkeypatch):
+    stored = STORED.with_name(f"format-{version}")
     monkeypatch.setattr("jaxenc.sweeps.store.__version__", "99.0")
-    folder = shutil.copytree(STORED / "sweep", tmp_path / "sweep")
+    folder = shutil.copytree(stored / "sweep", tmp_path / "sweep")
     chunks = {path.name: path.read_bytes() for path in (folder / "chunks").iterdir()}
-    expected = pd.read_csv(STORED / "sweep.csv")
-    for results in (pd.read_parquet(folder / "results.parquet"), je.sweep(SWEEP, folder)):
+    expected = pd.read_csv(stored / "sweep.csv")
+    for results in (pd.read_parquet(folder / "results.parquet"), je.sweep(SWEEPS[version], folder)):
         numbers = expected.select_dtypes("number").columns
         np.testing.assert_allclose(results[numbers].astype(float), expected[numbers], rtol=1e-6)
-        assert list(results.status) == list(expected.status)
+        assert list(results.status) == list(expected.status) and list(results) == list(expected)
+        assert je.summarise_sweep(results).regret.notna().all()
     assert chunks == {path.name: path.read_bytes() for path in (folder / "chunks").iterdir()}
+
+
+def test_an_unfinished_sweep_of_format_1_resumes_to_the_same_figures(tmp_path):
+    folder = shutil.copytree(STORED / "sweep", tmp_path / "sweep")
+    (chunk,) = (folder / "chunks").iterdir()
+    pq.write_table(pq.read_table(chunk).slice(0, 5), chunk)
+    with pytest.warns(je.JaxencWarning, match="only its new replicates have a skill"):
+        results = je.sweep(SWEEP, folder)
+    # Rounding on another machine can flip a training row. Another seed moves a gain by about 0.03.
+    np.testing.assert_allclose(results.gain, pd.read_csv(STORED / "sweep.csv").gain, atol=0.005)
+    assert list(results.skill.notna()) == [False] * 5 + [True] * 3

@@ -9,6 +9,7 @@ from scipy.stats import norm
 import jaxenc as je
 from jaxenc.datasets.catalogue import SIMULATORS
 from jaxenc.datasets.models import MODELS
+from jaxenc.datasets.noisy import HELD_OUT, TUNING
 from jaxenc.datasets.simulator import checked_draw, data_key
 
 ROWS = 100_000
@@ -41,6 +42,36 @@ def test_what_is_observed_averages_to_the_stated_truth(simulator):
         atol=1e-5,
     )
     np.testing.assert_array_equal(draw.takeup_by_group[draw.group, :, row].T, draw.truth.takeup)
+
+
+@pytest.mark.parametrize("simulator", [*TUNING, *HELD_OUT], ids=lambda simulator: simulator.name)
+def test_a_noisy_design_has_its_stated_truth_and_the_noise_of_a_real_study(simulator):
+    draw = checked_draw(simulator, data_key(0), ROWS)
+    arm, row = draw.encouraged.astype(int), np.arange(ROWS)
+    weights = np.ones(ROWS) if draw.weights is None else draw.weights / draw.weights.mean()
+    unit, chance = row if draw.cluster is None else draw.cluster, draw.truth.propensity
+
+    def error(values):
+        return np.sqrt((np.bincount(unit, values - values.mean()) ** 2).sum()) / ROWS
+
+    gain = np.diff(draw.truth.outcome, axis=0)[0]
+    noise = draw.outcome - draw.truth.outcome[arm, row]
+    residuals = noise, draw.treated - draw.truth.takeup[arm, row], arm - chance
+    for residual in residuals[:2]:
+        for instrument in (1, arm, arm * gain, draw.group, arm * draw.covariates[:, 0]):
+            assert abs((residual * instrument).mean()) < 4.2 * error(residual * instrument)
+    assert abs(residuals[2].mean()) < 4.2 * error(residuals[2])
+    average = np.average(gain, weights=weights)
+    score = gain + residuals[2] / (chance * (1 - chance)) * noise
+    assert 4 < average / (error(weights * (score - average)) * np.sqrt(ROWS / 9000)) < 10
+
+
+def test_a_table_has_its_simulators_categories_weights_and_clusters():
+    districts, villages = je.simulate("districts", 20_000), je.simulate("villages", 2000)
+    assert districts.x9.nunique() == 300 and "weights" not in districts
+    assert (villages.groupby("cluster").encouraged.nunique() == 1).all() and villages.weights.std() > 0.5
+    with pytest.raises(je.DataError, match="in x9; every value must be a whole number from 0 to 9"):
+        je.simulate(dataclasses.replace(SIMULATORS["districts"], categories={"x9": 10}), 50)
 
 
 def test_the_designs_are_as_described():

@@ -31,7 +31,16 @@ def assert_agrees_with_learn(row, simulator, people, policy=None, **study_option
     roles = {"encouragement": "encouraged", "treatment": "treated", "outcome": "outcome", "group": "group"}
     table = je.simulate(simulator, row.rows, seed=row.seed)
     study = je.Study(table, **roles, covariates=simulator.covariates, **study_options)
-    fit = je.learn(study, policy, LIMITS, method=row.method, nuisance="glm", frontier=False, seed=row.seed)
+    fit = je.learn(
+        study,
+        policy or "linear",
+        LIMITS,
+        denoise=False,
+        method=row.method,
+        nuisance="glm",
+        frontier=False,
+        seed=row.seed,
+    )
     draw = fixed_draw(simulator, people)
     new = pd.DataFrame(draw.covariates, columns=simulator.covariates).assign(group=draw.group)
     probability = fit.policy.probability(new)
@@ -56,7 +65,7 @@ def test_the_table_has_a_row_for_each_replicate(finished):
     ]
     pd.testing.assert_frame_equal(pd.read_parquet(folder / "results.parquet"), table)
     stamp = json.loads(pq.read_schema(folder / "results.parquet").metadata[b"jaxenc"])
-    assert (stamp["format"], stamp["config"]["seeds"], stamp["versions"]["jax"]) == (1, 20, jax.__version__)
+    assert (stamp["format"], stamp["config"]["seeds"], stamp["versions"]["jax"]) == (2, 20, jax.__version__)
     ok = table[table.status == "ok"]
     assert len(ok) >= 30 and ok.gain.nunique() > 25
     assert (ok.broke == ((ok.encouraged > 0.3) | (ok.takeup_gap > 0.15))).all()
@@ -107,7 +116,7 @@ def test_a_folder_of_another_sweep_is_refused(finished, small, tmp_path):
     manifest = json.loads((folder / "sweep.json").read_text())
     next((folder / "chunks").iterdir()).unlink()  # a finished sweep opens in any version
     for content, message in [
-        (json.dumps(manifest | {"format": 2}), "has format 2"),
+        (json.dumps(manifest | {"format": 3}), "has format 3"),
         (json.dumps(manifest | {"versions": {"jaxenc": "0.0.1"}}), "begun by jaxenc 0.0.1"),
         ("[]", "is damaged"),
     ]:
