@@ -2,8 +2,8 @@
 
 python -m experiments.skill.run OUT [--seeds 6]
 
-Skill is the share of the best rule's advantage over a lottery that a policy has. Finished work is kept in OUT,
-so a run can be stopped and resumed. The rivals need the bench extra.
+Skill is the share of the best rule's advantage over a lottery that a policy has. Finished work is kept in
+OUT, so a run can be stopped and resumed. The rivals need the bench extra.
 """
 
 import argparse

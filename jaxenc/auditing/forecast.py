@@ -73,7 +73,7 @@ def forecasts(crossfit: CrossFit) -> dict[str, Forecast]:
         rows = np.flatnonzero(fold == k)
         sequential[:, rows] = predict(fitter.fit_where(fold < k), fitter.inputs.take(rows))
     lines = zip(Predicted._fields, out_of_fold, sequential, strict=True)
-    return {name: Forecast(*both, LEARNER) for name, *both in lines}
+    return {name: Forecast(crossed, ordered, LEARNER) for name, crossed, ordered in lines}
 
 
 def at_group_levels(crossfit: CrossFit, forecast: Forecast, signal: Signal) -> Forecast:

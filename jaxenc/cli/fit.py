@@ -84,7 +84,8 @@ class LimitOptions:
 @dataclass(frozen=True, kw_only=True)
 class LearningOptions:
     policy: Annotated[str | None, Parameter(metavar="CLASS")] = None
-    """auto (the default: linear, unless an mlp is clearly better), linear, mlp, residual-mlp, monotone or threshold."""
+    """linear, mlp, residual-mlp, monotone, threshold, or by default auto: linear unless an mlp is clearly
+    better."""
     denoise: Switch = None
     """Train on the effect model's predictions, which is the default, and not on each row's raw score."""
     increasing: Names = None

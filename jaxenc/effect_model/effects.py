@@ -95,8 +95,9 @@ class EffectModel:
         for name in fitter.encoder.columns:
             if not (hidden and name == group):
                 people.find(name, "effect model's column")
+        notes: tuple[str, ...] = ()
         if not len(people):
-            predicted, notes = Predicted(*np.zeros((len(Predicted._fields), 0))), ()
+            predicted = Predicted(*np.zeros((len(Predicted._fields), 0)))
         elif hidden:
             predicted, notes = self._over_groups(people, str(group))
         else:
@@ -105,7 +106,7 @@ class EffectModel:
         emit((*people.notes, *notes))
         return self._frame(predicted, table.index if isinstance(table, pd.DataFrame) else None)
 
-    def _over_groups(self, people: Table, group: str) -> tuple[Predicted, Any]:
+    def _over_groups(self, people: Table, group: str) -> tuple[Predicted, tuple[str, ...]]:
         fitter, study = self._fitter, self._fitter.study
         blind = EffectFitter(fitter.crossfit, set(fitter.encoder.columns) - {group})
         (new, notes), known = blind.read(people), blind.inputs.columns.astype(float)

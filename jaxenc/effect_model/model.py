@@ -73,6 +73,11 @@ def _about_constant(candidates: Array) -> Array:
     return candidates - candidates[:1]
 
 
+def _efficacies(candidates: Array) -> Array:
+    """Of the routes' [3, 4, n] predictions, the [8, n] that are of efficacy."""
+    return candidates[1:].reshape(GAIN_PRIOR[1:].size, -1)
+
+
 def _as_gains(candidates: Array, responsiveness: Array) -> Array:
     """The routes' [3, 4, n] predictions as [12, n] gains."""
     xp = namespace(candidates)
@@ -91,7 +96,7 @@ class Ensemble(NamedTuple):
 
     profiles: Profile
     routes: Regression  # then stacked over the ROUTES
-    shifts: Array  # what brings each member's mean gain to that of its rows
+    shifts: Array  # [members, 2] what brings mean efficacy and gain to those of the member's rows
     gain_weights: Array  # [12]
     efficacy_weights: Array  # [8]
     as_chosen_weights: Array  # [4]
@@ -107,8 +112,8 @@ class Ensemble(NamedTuple):
             profile, routes, shift = fitted
             blended = profile.blended(_candidates(profile.regressions, inputs))
             candidates = _candidates(routes, profile.extend(inputs, blended))
-            efficacy = product(self.efficacy_weights, candidates[1:].reshape(len(self.efficacy_weights), -1))
-            gain = shift + product(self.gain_weights, _as_gains(candidates, blended[0]))
+            efficacy = shift[0] + product(self.efficacy_weights, _efficacies(candidates))
+            gain = shift[1] + product(self.gain_weights, _as_gains(candidates, blended[0]))
             efficacy, gain = efficacy - self.cost, gain - self.varies * self.cost * blended[0]
             as_chosen = product(self.as_chosen_weights, _about_constant(candidates[-1]))
             return Predicted(blended[0], *(self.unit * line for line in (efficacy, gain, as_chosen)))
@@ -133,7 +138,7 @@ def _fit_profiles(
 
     regressions, candidates = map_stacked(member, training)
     unseen = held_out(candidates, quarter)
-    blends = map_stacked(lambda pair: blend(*pair, PRIOR), (unseen, _stack(xp, *targets)))
+    blends = map_stacked(lambda pair: blend(pair[0], pair[1], PRIOR), (unseen, _stack(xp, *targets)))
     bounds = _responsiveness_bounds(product(blends[0], unseen[0]), targets[0])
 
     def summarise(fitted: tuple[Regression, Array]) -> tuple[Profile, Array]:
@@ -192,9 +197,9 @@ def fit_effects(
         )
         routes = map_stacked(lambda one: regress(extended, known, one.where(keep)), by_route)
         candidates = _candidates(routes, extended)
-        return routes, _as_gains(candidates, responsiveness), _about_constant(candidates[-1])
+        return routes, candidates, _as_gains(candidates, responsiveness)
 
-    routes, gains, as_chosen = map_stacked(member, (profiles, blended, training))
+    routes, candidates, gains = map_stacked(member, (profiles, blended, training))
     unseen, share = held_out(gains, quarter), direct.standardised().share
     weights = blend(unseen, direct, GAIN_PRIOR.ravel())
     cost = xp.asarray(cost / raw.unit, gains.dtype)
@@ -203,17 +208,30 @@ def fit_effects(
     varies = spread > FAINTEST * direct.standardised().error
     weights = xp.where(varies, weights, np.arange(len(weights)) == 0)
 
-    def shift(own: tuple[Array, Array, Array]) -> Array:
-        """Pulling in wild outcomes and weighting by precision both move the mean, which decides a policy
-        that has no budget."""
-        candidates, responsiveness, keep = own
-        gain = product(weights, candidates) - varies * cost * responsiveness
-        return raw.slope(raw.outcome - cost * raw.takeup - raw.encouragement * gain, raw.encouragement, keep)
-
     efficacy_weights = blend(unseen[len(PRIOR) :], direct, GAIN_PRIOR[1:].ravel())
-    shifts = map_stacked(shift, (gains, blended[:, 0], training))
+
+    def shift(own: tuple[Array, Array, Array]) -> Array:
+        """Pulling in wild outcomes and weighting by precision both move the means. That of the gain decides a
+        policy that has no budget."""
+        candidates, responsiveness, keep = own
+        efficacy, prompted = (
+            product(efficacy_weights, _efficacies(candidates)),
+            raw.encouragement * responsiveness,
+        )
+        gain = product(weights, _as_gains(candidates, responsiveness)) - varies * cost * responsiveness
+        return xp.stack(
+            [
+                raw.slope(raw.outcome - prompted * efficacy, prompted, keep),
+                raw.slope(
+                    raw.outcome - cost * raw.takeup - raw.encouragement * gain, raw.encouragement, keep
+                ),
+            ]
+        )
+
+    shifts = map_stacked(shift, (candidates, blended[:, 0], training))
     chosen = residuals.efficacy_by_choice(held_out(blended[:, 0], quarter), True)
-    as_chosen_weights = blend(held_out(as_chosen, quarter) + chosen.standardised().mean, chosen, PRIOR)
+    as_chosen = _about_constant(held_out(candidates[:, -1], quarter))
+    as_chosen_weights = blend(as_chosen + chosen.standardised().mean, chosen, PRIOR)
     net = residuals.readings(residuals.outcome - cost * residuals.takeup, residuals.encouragement)
     return Ensemble(
         profiles, routes, shifts, weights, efficacy_weights, as_chosen_weights, raw.unit, cost, varies, net

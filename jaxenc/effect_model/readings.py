@@ -74,8 +74,10 @@ class Residuals(NamedTuple):
             level / unit,
             weights / _mean(weights, weights > 0),
         )
-        *single, weights = (xp.asarray(line, "float32") for line in lines)
-        return cls(*single, unit, Sample(weights, cluster))
+        encouragement, takeup, choice, surprise, level, weights = (
+            xp.asarray(one, "float32") for one in lines
+        )
+        return cls(encouragement, takeup, choice, surprise, level, unit, Sample(weights, cluster))
 
     def readings(self, response: Array, exposure: Array) -> Readings:
         """Readings of f in response = exposure·f(X) + noise."""

@@ -93,7 +93,7 @@ def covariances(columns: Array, share: Array) -> tuple[Array, Array, Array]:
 
 
 def regress(inputs: Inputs, known: Columns, readings: Readings) -> Regression:
-    """Fit every candidate to the readings. Pure: it takes NumPy arrays, or runs under ``jit`` and ``vmap``."""
+    """Fit every candidate to the readings. It takes NumPy arrays, or runs under ``jit`` and ``vmap``."""
     xp, log_prior = namespace(inputs.columns, readings.moment), known.log_prior
     share, residual, mean, error = readings.standardised()
     if xp is np and share.any():

@@ -13,7 +13,7 @@ from jaxenc.estimation.moments import Array, namespace, product
 EFFECTS, PASSES = 8, 3
 SIZES = np.array([2.0, 4.0, 10.0, 40.0])
 SIZE_PRIOR = np.array([0.5, 0.3, 0.15, 0.05])
-"""The prior's standard deviations for one term, in standard errors of the target's mean, and their chances."""
+"""One term's prior standard deviations, in standard errors of the target's mean, and their chances."""
 INCLUSION = 0.5
 """The prior chance that each of the ``EFFECTS`` is there at all."""
 LEVEL_SIZES = np.geomspace(0.5, 500, 21)

@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxenc.estimation.moments import Array
+
 QUARTERS = 4
 
 
@@ -23,7 +25,7 @@ def deal(units: int, folds: int) -> tuple[np.ndarray, np.ndarray]:
     return place % folds, (place // folds) % QUARTERS
 
 
-def requarter(fold: np.ndarray, quarter: np.ndarray, quarters: Sequence[int]) -> np.ndarray:
+def requarter(fold: Array, quarter: Array, quarters: Sequence[int]) -> Array:
     """Deal the rows of some ``quarters`` into four again. The rows of all four keep their own."""
     return quarter if len(quarters) == QUARTERS else (fold + 2 * quarter) % QUARTERS
 

@@ -71,7 +71,8 @@ def ridge_slopes(
     """Ridge slopes, averaged over the penalties in proportion to each one's marginal likelihood.
 
     If the noise is ``known``, ``gram`` and ``moment`` are in units of its precision. If not, it is estimated
-    from the ``total`` sum of squares of so many ``rows``. Averaging, unlike picking the best, is continuous in the data: float32 and float64 then agree.
+    from the ``total`` sum of squares of so many ``rows``. Averaging, unlike picking the best, is continuous
+    in the data: float32 and float64 then agree.
     """
     xp = namespace(gram)
     spectrum, basis = eigh(gram)

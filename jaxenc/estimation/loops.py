@@ -29,5 +29,5 @@ def map_stacked(function: Callable[[Any], Any], stacked: Any) -> Any:
     if _traced(stacked):
         return jax.lax.map(function, stacked)
     leaves, structure = jax.tree.flatten(stacked)
-    results = [function(structure.unflatten(one)) for one in zip(*leaves, strict=True)]
+    results = [function(jax.tree.unflatten(structure, one)) for one in zip(*leaves, strict=True)]
     return jax.tree.map(lambda *arrays: np.stack(arrays), *results)

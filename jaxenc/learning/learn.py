@@ -28,6 +28,12 @@ from jaxenc.progress import track
 from jaxenc.solver.compiling import compiled
 from jaxenc.solver.settings import Solver
 
+RAW_INSTEAD = (
+    "No policy trained on the effect model's predictions met the limits on these rows, so this one was "
+    "trained on the raw scores. It may meet them only by fitting noise: check the held-out figures, or "
+    "loosen the limits."
+)
+
 
 def _check_number(name: str, value: Any, low: float, high: float, wanted: str) -> float:
     if isinstance(value, bool) or not isinstance(value, Real) or not low <= float(value) < high:
@@ -196,6 +202,10 @@ def learn(
         if learned.status == INFEASIBLE and method.startswith("two-stage"):
             method = "one-stage"
             learned = jax.device_get(train(None))
+        # Raw scores can follow these very rows, and so reach limits that the predicted effects just miss.
+        if learned.status == INFEASIBLE and training.denoise:
+            training.denoise = False
+            learned = jax.device_get(train(None))
     verdicts = Verdicts(training, method, targets, learned)
     _require_success(training, method, verdicts)
     # Each solve runs in the background while the host fits the next fold's nuisances.
@@ -212,6 +222,7 @@ def learn(
         *verdicts.broken(held_out.probability, "the policy"),
         *verdicts.broken(single.probability, "the best single rule"),
         *comparison.warnings(),
+        *([RAW_INSTEAD] if denoise and not training.denoise else []),
         *_procedure_warnings(asked, method, learned, by_fold),
         *study.warnings,
         *training.crossfit.warnings,

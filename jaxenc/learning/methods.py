@@ -31,7 +31,7 @@ PARTS = {name: parts for name, (_, parts) in _METHODS.items()}
 
 
 def trained_parts(method: str) -> tuple[tuple[int, ...], ...]:
-    """Those of a method's parts on which a policy is trained. A part that only tests needs no effect model."""
+    """Those of a method's parts on which a policy is trained. One that only tests needs no effect model."""
     return PARTS[method][:1] if method == "certified" else PARTS[method]
 
 

@@ -53,7 +53,7 @@ class Blocks(NamedTuple):
         return self.scores if self.expected is None else self.expected
 
     def measure(self, encourage: jax.Array) -> jax.Array:
-        """One block's [2 + m] totals under a rule: that of the gain that it is trained on, then the scores'."""
+        """One block's [2 + m] totals under a rule: of the gain that it is trained on, then of the scores."""
         measured = totals(self.scores, encourage)
         merit = measured[:1] if self.expected is None else totals(self.expected[:1], encourage)
         return jnp.concatenate([merit, measured])
@@ -177,9 +177,9 @@ def _feature_scaling(blocks: Blocks, policy: PolicyClass) -> FeatureScaling:
 def scale_scores(problem: Problem, count: int, devices: int) -> Scaled:
     """Lay a completed problem's scores out in ``count`` blocks and rescale them. It has no features yet."""
     assert problem.weights is not None and problem.contrast is not None and problem.leeway is not None
-    lines = [problem.weights[None], problem.gain[None], problem.lifts]
+    given = (problem.weights[None], problem.gain[None], problem.lifts, problem.expected)
     denoised, width = problem.expected is not None, 1 + problem.lifts.shape[0]
-    arranged = _arrange(jnp.concatenate([*lines, problem.expected] if denoised else lines).T, count, devices)
+    arranged = _arrange(jnp.concatenate([lines for lines in given if lines is not None]).T, count, devices)
     weights, scores = arranged[:, 0] / arranged[:, 0].sum(axis=1).sum(), arranged[:, 1:]
     every_size = (jnp.abs(scores) * weights[:, None, :]).sum(axis=2).sum(axis=0)
     # The multipliers weigh the lifts against the gain that is trained on, so that one sets the unit.

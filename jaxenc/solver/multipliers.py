@@ -81,15 +81,16 @@ def step(
     What is played looks ahead, as if the latest violation would last a few more rounds. Without this
     optimism, a policy that lags its multipliers circles the solution in widening cycles.
 
-    No step moves a multiplier by much more than ``reach``, if that is given.
+    No step moves a multiplier by much more than its ``reach``, if those are given.
     """
     current = multipliers(state.played)
     violation = jnp.append(violation, (current * violation).sum() / (current.sum() + 1e-30))
     energy = MEMORY * state.energy + violation**2
     size = jnp.minimum(jnp.abs(state.size) * jnp.where(state.size * violation < 0, SHRINK, GROW), LARGEST)
-    allowed = (
-        size if reach is None else jnp.minimum(size, reach / (jnp.append(current, current.sum()) + 1e-30))
-    )
+    allowed = size
+    if reach is not None:
+        strain = current / reach
+        allowed = jnp.minimum(size, 1 / (jnp.append(strain, strain.sum()) + 1e-30))
     push = allowed * violation * jax.lax.rsqrt(energy + 1e-12)
     change = rule(push)
 

@@ -18,7 +18,7 @@ GLANCE_ROWS = 16_384
 at the end, which reads the data once and not once a round."""
 WARM_UP = 2
 REACH = 0.15
-"""On denoised scores, a multiplier moves by about this share of the mean absolute score in a round."""
+"""On denoised scores, a multiplier's step moves them by about this share of their mean absolute size."""
 LOGIT_PENALTY = 0.01
 """Denoised labels are separable, so without this the logits would grow until the model stopped learning."""
 INSET = 0.02
@@ -131,19 +131,18 @@ class Primal(NamedTuple):
         """Several steps against fixed multipliers."""
         return jax.lax.fori_loop(0, steps, lambda _, learner: self.step(learner, lagrangian), learner)
 
-    def reach(self, learner: Learner, lagrangian: jax.Array) -> jax.Array | None:
-        """How far a multiplier may move in a round, for denoised scores.
+    def reach(self, learner: Learner, scaled: Scaled, multipliers: jax.Array) -> jax.Array | None:
+        """The [k] distances that the multipliers may move in a round, for denoised scores.
 
-        Those can be nearly alike for everyone. A step larger than their size would then swing every label at
-        once, and the model would spend its training on the intercept.
+        Those can be nearly alike for everyone. A step that moved them by more than their size would then
+        swing every label at once, and the model would spend its training on the intercept.
         """
         if self.blocks.expected is None:
             return None
         block = block_at(self.blocks, learner.steps)
-        size = jnp.abs((lagrangian[:, None] * block.targets).sum(axis=0)).sum() / (
-            block.weights.sum() + 1e-30
-        )
-        return REACH * (size + 0.01)
+        score = (scaled.lagrangian(multipliers)[:, None] * block.targets).sum(axis=0)
+        lifts = (jnp.abs(scaled.contrast) * jnp.abs(block.targets[1:]).sum(axis=1)[None, :]).sum(axis=1)
+        return REACH * (jnp.abs(score).sum() + 0.01 * block.weights.sum()) / (lifts + 1e-20)
 
     def _totals(self, variables: Variables, block: Blocks) -> jax.Array:
         with jax.default_matmul_precision("highest"):
@@ -193,7 +192,7 @@ def play(primal: Primal, scaled: Scaled, limits: jax.Array, key: jax.Array) -> P
         close = unsettled + violation.max(initial=0) <= (schedule.tolerance or 0)
         met = game.met | ((violation <= 0) | soft).all()
         inset = jnp.where(met | soft, 0.0, INSET * (1 - learner.steps / (schedule.rounds * schedule.steps)))
-        reach = primal.reach(learner, scaled.lagrangian(multipliers))
+        reach = primal.reach(learner, scaled, multipliers)
         dual_state = dual.step(game.dual_state, violation + inset, rule, scaled.leeway, reach)
         return _Game(learner, dual_state, latest, met, jnp.where(close, game.settled + 1, 0))
 

@@ -23,7 +23,7 @@ from jaxenc.solver.tuning import regularise
 ROUNDING = 16
 """Limits are aimed inside by, and forgiven by, this many roundings of the mean absolute lift."""
 TIE = 1e-4
-"""Where everyone is expected to gain alike, a rule ties with a lottery. This handicap decides for the lottery."""
+"""Where all are expected to gain alike, a rule ties with a lottery. This handicap decides for the lottery."""
 
 
 class Prepared(NamedTuple):

@@ -18,8 +18,8 @@ from jaxenc.data.output import PathLike, check_output, json_text, write_file
 from jaxenc.errors import DataError, JaxencWarning
 
 FORMAT = 2
-"""Format 1 lacks the config's ``denoise`` and the columns ``skill`` and ``policy_class``. Its config means the same without the key,
-and its rows are kept as they are."""
+"""Format 1 lacks the config's ``denoise`` and the columns ``skill`` and ``policy_class``. Its config means
+the same without the key, and its rows are kept as they are."""
 MANIFEST, CHUNKS, RESULTS = "sweep.json", "chunks", "results.parquet"
 _ELSEWHERE = "Choose another folder, or delete this one to start again."
 
@@ -80,8 +80,8 @@ class Store:
             )
         if self.manifest["format"] == 1:
             warnings.warn(
-                f"The sweep in {self.folder} was begun by an earlier release, so only its new replicates have "
-                "a skill. They may also differ under any policy class but the linear one.",
+                f"The sweep in {self.folder} was begun by an earlier release, so only its new replicates "
+                "have a skill. They may also differ under any policy class but the linear one.",
                 JaxencWarning,
                 stacklevel=3,
             )

@@ -172,3 +172,14 @@ def test_awkward_studies_give_gains_within_the_outcomes_range(case):
     for predicted in (model.table, model.predict(table)):
         assert (predicted.gain.abs() <= np.ptp(table.outcome) + 1e-6).all()
         assert (predicted.responsiveness.abs() <= 1 + 1e-6).all()
+
+
+def test_an_effect_that_lies_in_the_tail_keeps_its_size():
+    """Few people buy, and the wildest outcomes are pulled in for learning, but not for the averages."""
+    random, table = np.random.default_rng(3), trial(40_000, lambda table: 0)
+    buys = random.random(40_000) < 0.004 + 0.016 * table.treated
+    table["outcome"] = buys * random.lognormal(4, 0.8, 40_000)
+    predicted = je.effects(je.Study(table, **ROLES, covariates=["x"], propensity=0.5), nuisance="glm").table
+    effects = table.groupby("encouraged")[["outcome", "treated"]].mean().diff().loc[1]
+    assert predicted.gain.mean() == pytest.approx(effects.outcome, rel=0.03)
+    assert predicted.efficacy.mean() == pytest.approx(effects.outcome / effects.treated, rel=0.03)

@@ -94,7 +94,7 @@ def test_a_monotone_network_stays_monotone_when_the_data_are_not(study):
 
 
 def test_the_default_mlp_bends_only_when_held_out_scores_earn_it(study):
-    """The gate is a one-standard-error test of the best of twelve candidates, so noise can pass it too."""
+    """The gate is a half-standard-error test of the best of twelve candidates, so noise can pass it too."""
     study = study.replace(covariates=["a", "b"])
     a, b = study.table.a.to_numpy(), study.table.b.to_numpy()
 
