@@ -106,7 +106,13 @@ class Comparison:
         return float(self.pareto.allowance + self.pareto.allowance_share * gain), self._loss(name)
 
     def warnings(self) -> Iterator[str]:
-        """Whether held-out rows show more value lost than was allowed."""
+        """Whether the single rule falls far short of a lottery, or more value is lost than was allowed."""
+        single, learned = (self.figures[name].encouraged.estimate for name in (SINGLE, LEARNED))
+        if self.uniform and single < 0.8 * learned:
+            yield (
+                "The best single rule has nothing to select people by, and may encourage few or none. Use "
+                "the policy itself, which draws lots."
+            )
         if (spent := self._allowance()) is not None and spent[1].low > spent[0]:
             yield (
                 f"On held-out rows the policy loses {spent[1]} against the reference, beyond the allowance "

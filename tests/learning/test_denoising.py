@@ -1,5 +1,7 @@
 """Training on the effect model's predictions, and choosing the policy class."""
 
+from pathlib import Path
+
 import jax
 import numpy as np
 import pytest
@@ -7,6 +9,7 @@ from scipy.optimize import linprog
 
 import jaxenc as je
 from experiments.skill.honesty import shares
+from experiments.skill.real_study import compare
 from experiments.skill.run import Truth
 from jaxenc.datasets.catalogue import SIMULATORS, simulated_study
 from jaxenc.estimation.crossfit import CrossFit
@@ -67,6 +70,7 @@ def test_where_everyone_gains_alike_the_policy_is_a_lottery_and_says_so():
     fit = learn("flat")
     np.testing.assert_allclose(fit.policy.probability(je.simulate("flat", 500)), 0.3, atol=1e-4)
     assert not fit.beats_random and "the policy is a lottery" in fit.findings[0]
+    assert any("single rule has nothing to select people by" in warning for warning in fit.warnings)
 
 
 @pytest.mark.parametrize("left_out", ["a fold", "the rows that certify"])
@@ -103,6 +107,16 @@ def test_it_is_compared_with_targeting_by_risk_and_by_take_up():
         # jaxenc ranks within folds, which moves a few rows at the margin.
         assert row.gain == pytest.approx(pooled.mean(), abs=0.5 * pooled.std() / np.sqrt(9000))
     assert any("does better than encouraging those most likely to take" in text for text in fit.findings)
+
+
+@pytest.mark.parametrize(
+    "name", ["401k", *(pytest.param(one, marks=pytest.mark.slow) for one in ("oregon", "jobcorps"))]
+)
+def test_on_a_real_study_it_gains_no_less_than_on_raw_scores(name, real_study):
+    data = je.demo_data() if name == "401k" else real_study(f"{name}.csv")
+    default, raw, difference = compare(data, Path(__file__).parents[2] / "configs" / f"{name}.toml")
+    assert difference.estimate == pytest.approx(default.gain.estimate - raw.gain.estimate)
+    assert default.gain.low > 0 and difference.estimate > -difference.se
 
 
 def test_denoise_must_be_true_or_false():

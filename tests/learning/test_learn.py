@@ -288,11 +288,19 @@ def test_the_interval_for_targeting_covers_zero_when_everyone_gains_alike(study_
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("method", "most"), [("certified", 0.05), ("calibrated", 0.10)])
-def test_the_limits_hold_on_new_people(method, most, tmp_path):
+@pytest.mark.parametrize(
+    ("method", "denoise", "most"),
+    [
+        ("certified", False, 0.05),
+        ("calibrated", False, 0.10),
+        ("certified", True, 0.05),
+        ("calibrated", True, 0.05),
+    ],
+)
+def test_the_limits_hold_on_new_people(method, denoise, most, tmp_path):
     limits = {"budget": 0.3, "takeup_gap": 0.15}
     config = {"simulators": "snap", "rows": 4000, "methods": method, "seeds": 300, "limits": limits}
-    results = je.sweep(config, tmp_path)
+    results = je.sweep(config | {"denoise": denoise}, tmp_path)
     assert (results.status == "ok").mean() > 0.5
     assert results.broke.fillna(False).mean() <= most + 2 * np.sqrt(most * (1 - most) / 300)
 
