@@ -18,9 +18,6 @@ DECAYS = (0.25, 0.1, 0.04)
 LOOSER = 3
 """The logistic loss punishes overconfident logits, which a decision does not mind, and the final network has
 more rows than the candidates had. So it gets this much less decay, and this many times the rounds."""
-LEAST_LEAD = 0.5
-"""The standard errors by which a network must beat its linear path. A branch kept in error costs little once
-it is decayed, and one dropped in error can cost most of the gain."""
 CHECKPOINTS = 4
 FOLDS = 3
 HELD_OUT_ROWS = 2000
@@ -34,7 +31,8 @@ def regularise(problem: Problem, policy: PolicyClass, schedule: Schedule, key: j
 
     A short pilot finds the multipliers, so that candidates are judged on the score that they will really
     be trained on. The logistic loss judges them because it is far less noisy than the value of a hard
-    policy. A network with a linear path must beat that path alone, or it is switched off.
+    policy. A network is switched off only if its linear path alone is a standard error better. A branch kept
+    in error costs little once it is decayed, and one dropped in error can cost most of the gain.
     """
     rounds = jnp.array(schedule.rounds)
     if schedule.weight_decay is not None:
@@ -82,12 +80,12 @@ def regularise(problem: Problem, policy: PolicyClass, schedule: Schedule, key: j
         return jax.vmap(run)(candidates)
 
     losses = jnp.concatenate(jax.lax.map(held_out_losses, jnp.arange(folds)), axis=-1)
-    total = (losses - losses[:1, -1:]).sum(axis=-1)
+    extra = losses - losses[:1, -1:]
+    total = extra.sum(axis=-1)
     if not policy.has_linear_path:
         # Its parameters must go on learning to follow the multipliers, so only the decay is chosen.
         return Regularisation(candidates.weight_decay[jnp.argmin(total[:, -1])], rounds)
-    candidate, checkpoint = jnp.unravel_index(jnp.argmin(total), total.shape)
-    lead = losses[0, jnp.argmin(total[0])] - losses[candidate, checkpoint]
-    earned = lead.sum() > LEAST_LEAD * lead.std() * np.sqrt(len(lead))
-    stop = jnp.where(earned, (checkpoint + 1) * segment * LOOSER, 0)
+    candidate, checkpoint = jnp.unravel_index(jnp.argmin(total.at[0].set(jnp.inf)), total.shape)
+    error = extra[candidate, checkpoint].std() * np.sqrt(extra.shape[-1])
+    stop = jnp.where(total[candidate, checkpoint] < error, (checkpoint + 1) * segment * LOOSER, 0)
     return Regularisation(candidates.weight_decay[candidate] / LOOSER, stop)

@@ -93,19 +93,16 @@ def test_a_monotone_network_stays_monotone_when_the_data_are_not(study):
     assert np.ptp(chances) == 1 and share > 0.6
 
 
-def test_the_default_mlp_bends_only_when_held_out_scores_earn_it(study):
-    """The gate is a half-standard-error test of the best of twelve candidates, so noise can pass it too."""
+def test_the_default_mlp_bends_where_it_should_and_loses_little_where_it_need_not(study):
     study = study.replace(covariates=["a", "b"])
     a, b = study.table.a.to_numpy(), study.table.b.to_numpy()
 
-    def runs(gain):
-        trained = [train(study, je.MLP(), gain, None, seed) for seed in range(10)]
-        bent = [any(leaf.any() for leaf in one.rule.variables.params if leaf.ndim > 2) for one, _ in trained]
-        return sum(bent), np.mean([share for _, share in trained])
+    def shares(gain, model):
+        return np.array([train(study, model, gain, None, seed)[1] for seed in range(10)])
 
-    (bent, share), (bent_by_noise, _) = runs(a * b), runs(np.full(ROWS, 0.05))
-    assert bent == 10 and share > 0.95 and bent_by_noise <= 5
-    assert runs(0.2 * (a - b))[1] > 0.97
+    assert shares(a * b, je.MLP()).min() > 0.95 and shares(0.2 * (a - b), je.MLP()).mean() > 0.97
+    # A faint interaction is where held-out scores are least sure, and a linear rule has little of the gain.
+    assert (shares(0.05 * a * b, je.MLP()) > shares(0.05 * a * b, je.Linear())).all()
 
 
 def test_mistakes_are_named(study):
