@@ -28,7 +28,10 @@ def _percent(figure: Estimate, unit: str = "%") -> str:
 
 
 class Comparison:
-    """The learned policy beside the others, all on held-out rows."""
+    """The learned policy beside the others, all on held-out rows.
+
+    ``uniform`` says that the policy handed over was trained on one gain for everyone.
+    """
 
     def __init__(
         self,
@@ -38,9 +41,10 @@ class Comparison:
         others: Alternatives,
         reference: np.ndarray | None,
         pareto: Targets | None,
+        uniform: bool,
     ) -> None:
         study, fold = training.study, training.crossfit.fold
-        self.study, self.pareto, self.uniform = study, pareto, training.found_no_differences
+        self.study, self.pareto, self.uniform = study, pareto, uniform
         # Matching the rate fold by fold keeps a difference in rates from passing for targeting.
         encouraged, everyone = (
             np.bincount(fold, study.weights * share) for share in (learned.probability, 1)

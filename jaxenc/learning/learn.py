@@ -214,8 +214,9 @@ def learn(
     single = training.rehearsal([fold.solution.single for fold in by_fold])
     shares = (1.0, *SHARES) if frontier and len(study.group_labels) > 1 else ()
     others = alternatives(training, learned.effective, shares=shares)
+    uniform = training.gains_alike(trained_parts(method)[-1])
     comparison = Comparison(
-        training, held_out, single, others, baseline, targets if method == "pareto" else None
+        training, held_out, single, others, baseline, targets if method == "pareto" else None, uniform
     )
     cautions = [
         *verdicts.warnings(),

@@ -125,10 +125,9 @@ class Training:
         """The static half of a request on those rows, by default with the training's own constraints."""
         return Plan(method, self.bound(without).policy, layout or self.layout, self.solver, self.study.sign)
 
-    @property
-    def found_no_differences(self) -> bool:
-        """Whether the final policy was trained on a gain that is the same for everyone."""
-        return self.denoise and not np.ptp(self._learned_effects(self._choosing, None)[0].gain[-1])
+    def gains_alike(self, quarters: Sequence[int]) -> bool:
+        """Whether a policy on these quarters is trained on a gain that is the same for everyone."""
+        return self.denoise and not np.ptp(self._learned_effects(quarters, None)[0].gain[-1])
 
     def part(
         self,

@@ -73,6 +73,14 @@ def test_where_everyone_gains_alike_the_policy_is_a_lottery_and_says_so():
     assert any("single rule has nothing to select people by" in warning for warning in fit.warnings)
 
 
+def test_two_stage_calls_its_policy_a_lottery_only_if_the_second_stage_gave_one():
+    table = je.simulate("flat", 9000, seed=20)
+    second = CrossFit(simulated_study(SIMULATORS["flat"], table)).quarter > 1
+    table["outcome"] += second * table.encouraged * table.x3
+    fit = learn("flat", table=table, policy="linear", method="two-stage")
+    assert np.ptp(fit.policy.probability(table)) == 1 and "lottery" not in fit.findings[0]
+
+
 @pytest.mark.parametrize("left_out", ["a fold", "the rows that certify"])
 def test_rows_that_judge_a_policy_do_not_teach_it(left_out):
     def part(table):
