@@ -160,6 +160,7 @@ def test_the_command_prints_the_same_sweep_as_json(finished, tmp_path, capsys):
     ("method", "policy"),
     [
         pytest.param("calibrated", "linear", marks=pytest.mark.quick),
+        pytest.param("naive", "auto"),
         pytest.param("certified", "mlp", marks=pytest.mark.slow),
         pytest.param("two-stage", "threshold", marks=pytest.mark.slow),
         pytest.param("pareto", "linear", marks=pytest.mark.slow),
@@ -167,7 +168,8 @@ def test_the_command_prints_the_same_sweep_as_json(finished, tmp_path, capsys):
 )
 def test_a_whole_replicate_lowers_for_accelerators(method, policy, small):
     """Exporting fails on a host callback, and tracing fails on a traced value that reaches the host."""
-    grid = Grid(read_config(small | {"methods": method, "policies": policy}), (), None)
+    config = small | {"methods": method, "policies": policy, "denoise": policy == "auto"}
+    grid = Grid(read_config(config), (), None)
     chunk = grid.pending(NOTHING_DONE, 4, 1.0)[0][0]
     yardstick = Yardstick.of(batches.population(chunk.population))
     leaves, structure = jax.tree.flatten(
