@@ -1,7 +1,10 @@
-"""The exceptions and the warning that jaxenc raises."""
+"""The exceptions and the warning that jaxenc raises, and the checks of arguments that every layer uses."""
 
-from collections.abc import Iterable, Mapping
+import math
+import warnings
+from collections.abc import Collection, Iterable, Mapping
 from difflib import get_close_matches
+from numbers import Real
 
 
 class JaxencError(Exception):
@@ -36,3 +39,23 @@ def suggest(name: object, choices: Iterable[object]) -> str:
         return f"Did you mean {by_lowercase[nearest[0]]!r}?"
     more = f" and {len(valid) - 12} more" if len(valid) > 12 else ""
     return f"Choose from {', '.join(map(repr, valid[:12]))}{more}."
+
+
+def check_choice(argument: str, value: object, choices: Collection[str]) -> None:
+    """Refuse a ``value`` that is not one of the ``choices``."""
+    if not isinstance(value, str) or value not in choices:
+        raise DataError(f"{argument} is {value!r}, which is not known. {suggest(value, choices)}")
+
+
+def checked_number(name: str, value: object, least: float, most: float, remedy: str) -> float:
+    """``value`` as a finite float from ``least`` to ``most``. The error for any other ends in ``remedy``."""
+    number = float(value) if isinstance(value, Real) and not isinstance(value, bool) else math.nan
+    if not (math.isfinite(number) and least <= number <= most):
+        raise DataError(f"{name} is {value!r}. {remedy}")
+    return number
+
+
+def emit(messages: Iterable[str]) -> None:
+    """Raise each message as a warning against whoever called the public function that calls this."""
+    for message in messages:
+        warnings.warn(message, JaxencWarning, stacklevel=3)

@@ -47,7 +47,7 @@ def test_the_wheel_holds_the_package_its_types_and_its_licence(wheel):
 
 
 @pytest.mark.parametrize("source", ["wheel", "git_url"])
-def test_a_clean_install_runs_the_demo_and_the_readme(source, request, tmp_path):
+def test_a_clean_install_runs_both_demos_and_the_readme(source, request, tmp_path):
     requirement = request.getfixturevalue(source)
     venv.create(tmp_path / "env", with_pip=True)
     scripts = tmp_path / "env" / ("Scripts" if os.name == "nt" else "bin")
@@ -57,6 +57,8 @@ def test_a_clean_install_runs_the_demo_and_the_readme(source, request, tmp_path)
 
     run(scripts / "jaxenc", "demo", "--out", "demo", cwd=tmp_path)
     assert json.loads((tmp_path / "demo" / "results.json").read_text())["rows"] == 9275
+    run(scripts / "jaxenc", "demo", "outreach", "--out", "outreach", cwd=tmp_path)
+    assert "imulated" in (tmp_path / "outreach" / "report.html").read_text("utf-8")
     run(
         scripts / "jaxenc", "assign", "demo/policy.jaxenc", "demo/401k.csv", "--out", "list.csv", cwd=tmp_path
     )

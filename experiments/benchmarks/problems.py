@@ -58,14 +58,21 @@ def _draw(simulator, seed, rows, columns, *, noisy):
     return Problems(features, value_1 - value_0, np.stack([np.ones(rows), lift, -lift]), limits)
 
 
-def write(folder, *, simulator, fits, rows, columns, limited=True):
-    """Write the training problems, and fresh rows that carry their true gains and lifts."""
+def write(folder, *, simulator, fits, rows, columns, limited=True, levels=None):
+    """Write the training problems, and fresh rows that carry their true gains and lifts.
+
+    With ``levels``, each feature is cut into so many codes, at the same points in both.
+    """
     training = [_draw(simulator, seed, rows, columns, noisy=True) for seed in range(1, fits + 1)]
     fresh = [_draw(simulator, 0, FRESH_ROWS, columns, noisy=False)]
     for name, problems in (("training", training), ("fresh", fresh)):
         stacked = Problems(*(np.stack(arrays, dtype=np.float32) for arrays in zip(*problems, strict=True)))
         if not limited:
             stacked = stacked._replace(lifts=stacked.lifts[:, :0], limits=stacked.limits[:, :0])
+        if levels:
+            edges = np.quantile(fresh[0].features, np.arange(1, levels) / levels, axis=0).T
+            codes = [np.searchsorted(own, stacked.features[..., at]) for at, own in enumerate(edges)]
+            stacked = stacked._replace(features=np.stack(codes, axis=-1, dtype=np.float32))
         np.savez(Path(folder) / name, **stacked._asdict())
 
 

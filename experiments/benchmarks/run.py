@@ -12,12 +12,9 @@ import platform
 import subprocess
 import sys
 import tempfile
-import time
 from importlib.metadata import version
 from pathlib import Path
-from statistics import fmean, median
-
-from worker import peak_megabytes
+from statistics import fmean
 
 CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
 WORKER = Path(__file__).with_name("worker.py")
@@ -26,11 +23,6 @@ SOLVE, PRODUCTS = "with_jaxenc:solve", "with_jaxenc:products"
 HIDDEN = 32
 # Cooper is given a tuned weight decay. This is its counterpart, tuned on other seeds of the same simulator.
 DECAY = 0.0045
-OREGON = (
-    "--encouragement treatment --treatment medicaid --outcome doc_num_mod_12m --covariates *_list "
-    "--group race_white_12m --weights weight_12m --cluster household_id --strata numhh_list,wave_survey12m "
-    "--budget 0.3 --takeup-gap 0.05"
-)
 
 
 def contests(shrink):
@@ -100,6 +92,22 @@ def contests(shrink):
                 ],
             )
         ],
+        "trees": [
+            (
+                sizes("nonlinear", 1, rows, limited=limited, levels=16),
+                [
+                    (
+                        f"jaxenc, depth {depth}{', under limits' * limited}",
+                        "with_jaxenc:tree",
+                        {"depth": depth},
+                    ),
+                    *[("pystreed", "with_pystreed:solve", {"depth": depth})]
+                    * (not limited and rows < 1_000_000),
+                ],
+            )
+            for limited in (False, True)
+            for depth, rows in ((2, 100_000), (3, 10_000), (2, 1_000_000))
+        ],
         "large": [
             (sizes("linear", 1, rows, 20), [("jaxenc", SOLVE, linear)]) for rows in (1_000_000, 10_000_000)
         ],
@@ -140,32 +148,6 @@ def run_contest(problems, sides):
     return f"{title}; values are means over {compared} of {problems['fits']} fits", rows
 
 
-def run_command(*arguments, **environment):
-    """The wall seconds and the peak megabytes of one jaxenc command."""
-    start = time.perf_counter()
-    command = [Path(sys.executable).with_name("jaxenc"), *arguments]
-    with tempfile.TemporaryFile() as log:
-        process = subprocess.Popen(command, stdout=log, stderr=log, env=os.environ | environment)
-        _, status, usage = os.wait4(process.pid, 0)
-        process.returncode = os.waitstatus_to_exitcode(status)
-        if process.returncode:
-            log.seek(0)
-            sys.exit(f"jaxenc {arguments[0]} failed:\n{log.read().decode()}")
-    return {"seconds": time.perf_counter() - start, "peak MB": round(peak_megabytes(usage))}
-
-
-def run_commands(oregon):
-    runs = [run_command("--help") for _ in range(7)]
-    rows = [{"command": "jaxenc --help", **runs[0], "seconds": median(run["seconds"] for run in runs)}]
-    if oregon is None:
-        return "pass --oregon to time a fit too", rows
-    with tempfile.TemporaryDirectory() as folder:
-        for label in ("first run", "second run"):
-            run = run_command("fit", oregon, *OREGON.split(), "--out", f"{folder}/out", XDG_CACHE_HOME=folder)
-            rows.append({"command": f"jaxenc fit on Oregon, {label}", **run})
-    return "the first run has an empty compile cache", rows
-
-
 def show(name, title, rows):
     def cell(value):
         if not isinstance(value, float):
@@ -181,10 +163,10 @@ def show(name, title, rows):
 
 
 def main():
-    names = ["many-linear", "one-linear", "many-mlp", "forest", "exact", "large", "commands"]
+    names = ["many-linear", "one-linear", "many-mlp", "forest", "exact", "trees", "large", "commands"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help=f"any of {', '.join(names)}; by default all")
-    parser.add_argument("--oregon", type=Path, help="the Oregon study's CSV file, to time `jaxenc fit` on")
+    parser.add_argument("--oregon", type=Path, help="the Oregon study's CSV file, to time whole jobs on")
     parser.add_argument("--shrink", type=int, default=1, help="divide the work by this, for a quick trial")
     parser.add_argument("--json", type=Path, help="also write the figures to this file")
     arguments = parser.parse_args()
@@ -195,7 +177,13 @@ def main():
     tables, planned = {}, contests(arguments.shrink)
     for name in arguments.names or names:
         runs = (run_contest(*contest) for contest in planned.get(name, ()))
-        for title, rows in [run_commands(arguments.oregon)] if name == "commands" else runs:
+        if name == "commands":
+            oregon = ["--oregon", arguments.oregon] if arguments.oregon else []
+            rows = [str(size // arguments.shrink) for size in (100_000, 1_000_000)]
+            subprocess.run(
+                [sys.executable, WORKER.parents[1] / "scaling.py", "--rows", *rows, *oregon], check=True
+            )
+        for title, rows in runs:
             tables[f"{name}: {title}"] = rows
             show(name, title, rows)
     if arguments.json:

@@ -107,3 +107,11 @@ def exact(problems):
 
     first, (rules, seconds, cpu_seconds) = timed(work)[1], timed(work)
     return Solved(rules, seconds, cpu_seconds, max(first - seconds, 0.0))
+
+
+def tree(problems, depth):
+    """The exact tree, from the raw features: finding the cuts and binning the rows are in the time."""
+    _use_cores(1)
+    model, (problem,) = je.Tree(depth, min_leaf=1), problems.each()
+    solution, *times = _warm(lambda: je.solve(je.Problem(*problem), model, jax.random.key(0)))
+    return Solved([solution.probability], *times)

@@ -46,11 +46,17 @@ def truth(name: str, group: str, versus: str) -> dict[str, float]:
 
 
 def score(
-    name: str, runs: int, rows: int = 20_000, *, nuisance: str = "auto", efficacy: str = "auto"
+    name: str,
+    runs: int,
+    rows: int = 20_000,
+    *,
+    nuisance: str = "auto",
+    efficacy: str = "auto",
+    first: int = 0,
 ) -> pd.Series:
     """The shares of runs with the true driver, with a wrong one, and in which each interval covers."""
     records = []
-    for seed in range(runs):
+    for seed in range(first, first + runs):
         # je.audit without the tables that have no bearing on the driver, which take most of its time.
         crossfit = CrossFit(simulated_study(name, rows, seed), nuisance=nuisance, seed=seed)
         gap = diagnose(crossfit, efficacy, {}, None).gaps[0]
@@ -75,6 +81,7 @@ def main() -> None:
     parser.add_argument("--rows", type=int, default=20_000)
     parser.add_argument("--nuisance", default="auto")
     parser.add_argument("--efficacy", default="auto")
+    parser.add_argument("--first", type=int, default=0, help="the first seed")
     options = vars(parser.parse_args())
     for name in options.pop("names"):
         shares = score(name, **options)

@@ -31,6 +31,13 @@ def helped_less(x: np.ndarray, last: np.ndarray) -> np.ndarray:
     return _efficacy(x, last) - 0.75 * last
 
 
+def _aligned_along(shape: Callable[[np.ndarray], np.ndarray]) -> "Design":
+    """Both effects follow one shape from −1 to 1: together in the first group, and apart in the last."""
+    return Design(
+        "alignment", lambda x, last: 0.4 + 0.25 * shape(x) * (1 - 2 * last), lambda x, last: 1 + shape(x)
+    )
+
+
 @dataclass(frozen=True)
 class Design:
     """One mechanism. By default responsiveness and efficacy are correlated, and no group differs."""
@@ -118,6 +125,10 @@ DESIGNS = {
     "alignment": Design(
         "alignment", lambda x, last: 0.4 + 0.3 * np.tanh(x[0]) * (1 - 2 * last), lambda x, last: 1 + x[0]
     ),
+    "alignment, U shape": _aligned_along(lambda x: np.tanh(2 * (np.abs(x[0]) - 0.68))),
+    "alignment, interaction": _aligned_along(lambda x: np.tanh(2 * x[0] * x[1])),
+    "alignment, wave": _aligned_along(lambda x: np.sin(3 * x[0])),
+    "a third unmoved, no gap": Design("inconclusive", lambda x, last: 0.6 * expit(2 + 4 * x[0])),
     "four groups, efficacy": Design("efficacy", efficacy=helped_less, shares=(0.3, 0.3, 0.15, 0.25)),
     "four groups, no gap": Design("inconclusive", shares=(0.3, 0.3, 0.15, 0.25)),
 }

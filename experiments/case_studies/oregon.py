@@ -14,7 +14,7 @@ from sklearn.ensemble import GradientBoostingRegressor, HistGradientBoostingRegr
 from sklearn.linear_model import LogisticRegression
 
 import jaxenc as je
-from jaxenc.estimation.performance import difference, performance
+from jaxenc.estimation.averages import Scored, difference, performance
 from jaxenc.report.style import curve, label_axes, legend, line_style
 
 # Each column is 1 for the group that is insured more often.
@@ -65,10 +65,10 @@ def penalised(study: je.Study, predicted: je.Scores, penalty: float) -> np.ndarr
 
 def curve_of(study: je.Study, predicted: je.Scores, judge: je.Scores) -> pd.DataFrame:
     """The rules that ``predicted`` gives at each penalty, measured by the scores ``judge``."""
-    rows, unpenalised = [], penalised(study, predicted, 0.0)
+    rows, unpenalised, scored = [], penalised(study, predicted, 0.0), Scored.of(study, judge)
     for penalty in PENALTIES:
         rule = penalised(study, predicted, penalty)
-        figures, change = performance(study, judge, rule), difference(study, judge, unpenalised, rule)
+        figures, change = performance(scored, rule), difference(scored, unpenalised, rule)
         row = {"penalty": penalty, "takeup_gap": figures.gap("1", "0").takeup.estimate}
         row |= change.gap("1", "0").takeup.columns("fall") | change.value.columns("cost")
         for label, group in figures.groups.items():
@@ -81,7 +81,13 @@ def paper_curves(people: pd.DataFrame, group: str) -> dict[str, pd.DataFrame]:
     """The paper's rules judged by their own models on their own rows, and then honestly."""
     complete = people.dropna(subset=[*people.filter(like="_list"), *LATER, group, "scalarised"])
     study = study_of(
-        complete, group, "ins_any_12m", "scalarised", covariates=["*_list", *LATER], cluster="household_id"
+        complete,
+        group,
+        "ins_any_12m",
+        "scalarised",
+        covariates=["*_list", *LATER],
+        cluster="household_id",
+        complete_cases=True,
     )
     curves, scores, fold = {}, je.scores(study), study.cluster % 5
     for name, trees in TREES.items():

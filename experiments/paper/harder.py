@@ -8,18 +8,20 @@ import jax.numpy as jnp
 from jax.nn import sigmoid
 
 import jaxenc as je
-from jaxenc.datasets.mechanism import Response, shifted_normals, two_groups
+from jaxenc.datasets.mechanism import PotentialResponse, shifted_normals, two_groups
 
 
 def mostly_noise(x, group):
     """Four covariates matter, however many there are."""
     responsiveness = 0.8 * sigmoid(0.8 + 0.9 * x[0] - 0.6 * group)
-    return Response(0.5, 0.1, responsiveness, 1 + 0.5 * x[3], 0.7 + 0.5 * x[0] + x[1] - 0.5 * x[2])
+    return PotentialResponse(0.5, 0.1, responsiveness, 1 + 0.5 * x[3], 0.7 + 0.5 * x[0] + x[1] - 0.5 * x[2])
 
 
 def plain(x, group):
     responsiveness = 0.75 * sigmoid(0.9 + 0.9 * x[0] - 0.5 * group)
-    return Response(sigmoid(0.3 * x[1]), 0.15, responsiveness, 1 + 0.6 * x[1], 0.9 + 0.4 * x[0] + x[1])
+    return PotentialResponse(
+        sigmoid(0.3 * x[1]), 0.15, responsiveness, 1 + 0.6 * x[1], 0.9 + 0.4 * x[0] + x[1]
+    )
 
 
 def seldom_encouraged(x, group):

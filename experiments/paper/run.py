@@ -21,7 +21,8 @@ from jaxenc.datasets.catalogue import SIMULATORS
 from jaxenc.estimation.folds import QUARTERS
 from jaxenc.estimation.moments import Sample, standard_error
 from jaxenc.estimation.scores import make_scores
-from jaxenc.learning.methods import PARTS
+from jaxenc.learning.methods.catalogue import SPLITS
+from jaxenc.learning.named_limits import NAMED_LIMITS
 from jaxenc.learning.program import moments_of
 from jaxenc.report import style
 from jaxenc.sweeps.truth import draw_population, fixed_draw, layout_of
@@ -54,9 +55,11 @@ def judge(runs: pd.DataFrame, name: str, limit: float, people: int) -> pd.DataFr
     # The appendix forgives z standard errors of the best rule's gap, on the rows of the last solve.
     draw = fixed_draw(simulator, people)
     scores = make_scores(draw.encouraged, draw.treated, draw.outcome, draw.truth)
-    moments = moments_of(layout_of(("takeup_gap",), simulator.groups), scores, draw.group)
+    moments = moments_of(
+        layout_of({"takeup_gap": NAMED_LIMITS["takeup_gap"]}, simulator.groups), scores, draw.group
+    )
     spread = standard_error(moments, Sample(np.ones(people)), best.probability)[0] * np.sqrt(people)
-    used = runs.rows * runs.method.map(lambda method: len(PARTS[method][-1]) / QUARTERS)
+    used = runs.rows * runs.method.map(lambda method: len(SPLITS[method][-1]) / QUARTERS)
     forgiven = norm.ppf(runs.confidence) * spread / np.sqrt(used)
 
     delivered = runs.status == "ok"

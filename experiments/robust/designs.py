@@ -1,8 +1,8 @@
-"""Simulated studies with a fixed recommendation. Each is awkward, but its stated assumptions hold."""
+"""Simulated studies, most with a fixed recommendation. Each is awkward, but its uncertainty set holds."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -29,12 +29,17 @@ class Design:
         roles = {"encouragement": "encouraged", "treatment": "treated", "outcome": "outcome"}
         return je.Study(table, covariates=self.covariates, **roles, **self.study)
 
+    @property
+    def options(self) -> dict[str, Any]:
+        """Those of ``card`` that ``bounds`` takes too."""
+        return {name: self.card[name] for name in ("uncertainty", "nuisance") if name in self.card}
+
     @cached_property
     def population(self) -> pd.DataFrame:
         return self.draw(np.random.default_rng(0), POPULATION)
 
     def truth(self, policy: Any) -> dict[str, Any]:
-        """The true value, change from the status quo and gaps in take-up of a policy."""
+        """The true value, change from the status quo, and each group's take-up and value, of a policy."""
         people, sign = self.population, -1 if self.study.get("minimize") else 1
         weights = people["weight"].to_numpy() if "weights" in self.study else np.ones(len(people))
         takeups, outcomes = (
@@ -45,14 +50,15 @@ class Design:
             policy.probability(people) if hasattr(policy, "probability") else policy(people).to_numpy(float)
         )
         takeup = takeups[0] + chance * (takeups[1] - takeups[0])
-        by_group = {}
-        for label in np.unique(people["group"]) if "group" in self.study else ():
-            by_group[str(label)] = np.average(takeup, weights=weights * (people["group"] == label))
+        value = values[0] + chance * (values[1] - values[0])
+        labels = np.unique(people["group"]) if "group" in self.study else ()
+        members = {str(label): weights * (people["group"] == label).to_numpy() for label in labels}
         change = (chance - people["encouraged"].to_numpy()) * (values[1] - values[0])
         return {
-            "value": np.average(values[0] + chance * (values[1] - values[0]), weights=weights),
+            "value": np.average(value, weights=weights),
             "value_change": np.average(change, weights=weights),
-            "takeup": by_group,
+            "takeup": {label: np.average(takeup, weights=member) for label, member in members.items()},
+            "values": {label: np.average(value, weights=member) for label, member in members.items()},
         }
 
 
@@ -154,11 +160,70 @@ def _confounded(rng: np.random.Generator, rows: int) -> pd.DataFrame:
     return _table(rng, {"a": a, "b": b, "group": group}, encouraged, given, mean, rng.normal(0, 0.3, rows))
 
 
+def _plain(
+    rng: np.random.Generator,
+    rows: int,
+    *,
+    share: float | None = None,
+    takeup: tuple[float, float] = (0.2, 0.7),
+    rate: float = 0.3,
+    effect: float = 0.0,
+    amounts: bool = False,
+) -> pd.DataFrame:
+    """An event, or a lognormal amount of mean 1, at one ``rate``. A ``share`` is encouraged at random."""
+    a, b, group = rng.integers(1, 6, rows), rng.integers(1, 3, rows), 1 * (rng.random(rows) < 0.3)
+    encouraged = a >= 4 if share is None else rng.random(rows) < share
+    chances, mean = (np.outer(pair, np.ones(rows)) for pair in (takeup, (rate, rate + effect)))
+    table = _table(rng, {"a": a, "b": b, "group": group}, encouraged, chances, mean)
+    return table.assign(outcome=table["outcome"] * rng.lognormal(-0.5, 1, rows)) if amounts else table
+
+
+def _harm(rng: np.random.Generator, rows: int) -> pd.DataFrame:
+    """The treatment slightly helps those who are recommended now and harms the rest, so any change harms."""
+    a, b, x = rng.integers(1, 6, rows), rng.integers(1, 3, rows), rng.normal(size=rows)
+    takeup, mean = np.outer((0.2, 0.7), np.ones(rows)), [x, x + np.where(a >= 4, 0.02, -0.02)]
+    return _table(rng, {"a": a, "b": b, "x": x}, a >= 4, takeup, mean, rng.normal(size=rows))
+
+
+def _misstated(rng: np.random.Generator, rows: int) -> pd.DataFrame:
+    """No effect. The fortunate, in a pattern that no GLM fits, are encouraged far more often than stated."""
+    a, b = rng.integers(1, 5, (2, rows))
+    fortunate = (a + b) % 2
+    encouraged, takeup = rng.random(rows) < 0.25 + 0.5 * fortunate, np.outer((0.2, 0.7), np.ones(rows))
+    return _table(rng, {"a": a, "b": b}, encouraged, takeup, [fortunate, fortunate], rng.normal(size=rows))
+
+
+def _blanks(rng: np.random.Generator, rows: int, *, share: float | None = None) -> pd.DataFrame:
+    """Those who gain least answer most. Under the fixed rule, so do those who take the treatment."""
+    a, b, group = rng.integers(1, 6, rows), rng.integers(1, 3, rows), rng.integers(0, 2, rows)
+    x, takeup = rng.normal(size=rows), np.outer((0.2, 0.7), np.ones(rows))
+    encouraged = a >= 4 if share is None else rng.random(rows) < share
+    columns = {"a": a, "b": b, "x": x, "group": group}
+    table = _table(rng, columns, encouraged, takeup, [x, x + 0.5 + x], rng.normal(size=rows))
+    answers = expit(0.2 - x + table["treated" if share is None else "encouraged"])
+    return table.assign(outcome=table["outcome"].where(rng.random(rows) < answers))
+
+
+def _silent(rng: np.random.Generator, rows: int, *, share: float | None = None) -> pd.DataFrame:
+    """The treatment helps at one site. At the other, where no outcome is recorded, it harms by more."""
+    a, b, site = rng.integers(1, 6, rows), rng.integers(1, 3, rows), 1 * (rng.random(rows) < 0.3)
+    encouraged = a >= 4 if share is None else rng.random(rows) < share
+    mean = [np.where(site, 0.9, 0.3), np.where(site, 0.1, 0.6)]
+    table = _table(rng, {"a": a, "b": b, "site": site}, encouraged, np.outer((0.2, 0.7), np.ones(rows)), mean)
+    return table.assign(outcome=table["outcome"].where(site == 0))
+
+
 def _assuming(**assumed: Any) -> dict[str, Any]:
     return {"uncertainty": je.Uncertainty(**assumed)}
 
 
 GROUPED, CELLS = {"group": "group"}, ["a", "b"]
+# With take-up known, or with overlap, the bounds have no width of their own for sampling error to hide in.
+GLM = {"nuisance": "glm"}
+KNOWN = GLM | _assuming(
+    lipschitz=None, takeup_if_not=("true_takeup_0",) * 2, takeup_if_encouraged=("true_takeup_1",) * 2
+)
+LOWER = GROUPED | {"minimize": True}
 DESIGNS = {
     "pretrial": Design(
         _pretrial,
@@ -184,4 +249,26 @@ DESIGNS = {
     ),
     "mixed": Design(_mixed, 2000, CELLS, GROUPED),
     "confounded": Design(_confounded, 3000, CELLS, GROUPED, _assuming(gamma=1.5, monotone=True)),
+    "null": Design(_plain, 2000, CELLS, GROUPED, KNOWN),
+    "null-trial": Design(partial(_plain, share=0.5), 2000, CELLS, GROUPED, GLM),
+    "harm": Design(_harm, 2000, [*CELLS, "x"], card=KNOWN),
+    "misstated": Design(_misstated, 2000, CELLS, {"propensity": 0.5}, GLM),
+    "rare": Design(partial(_plain, takeup=(0.05, 0.6), rate=0.005), 3000, CELLS, LOWER, KNOWN),
+    "rare-trial": Design(partial(_plain, share=0.05, rate=0.005), 3000, CELLS, LOWER, GLM),
+    "rare-harm": Design(
+        partial(_plain, takeup=(0.05, 0.6), rate=0.003, effect=0.01),
+        3000,
+        CELLS,
+        LOWER,
+        GLM | _assuming(monotone=True),
+    ),
+    "rare-takeup": Design(partial(_plain, share=0.9, takeup=(0.005, 0.01)), 2000, CELLS, GROUPED, GLM),
+    "amounts": Design(
+        partial(_plain, takeup=(0.05, 0.6), rate=0.005, amounts=True), 3000, CELLS, LOWER, KNOWN
+    ),
+    "amounts-trial": Design(partial(_plain, share=0.05, rate=0.005, amounts=True), 3000, CELLS, LOWER, GLM),
+    "blanks": Design(_blanks, 2000, [*CELLS, "x"], GROUPED, KNOWN),
+    "blanks-trial": Design(partial(_blanks, share=0.5), 2000, [*CELLS, "x"], GROUPED, GLM),
+    "silent": Design(_silent, 3000, [*CELLS, "site"], card=KNOWN),
+    "silent-trial": Design(partial(_silent, share=0.5), 3000, [*CELLS, "site"], card=GLM),
 }

@@ -13,20 +13,20 @@ import numpy as np
 import jaxenc as je
 from experiments.robust.designs import DESIGNS
 from jaxenc.robust import lipschitz
-from jaxenc.robust.evidence import distance_points, fit_on, gather, reach
+from jaxenc.robust.models import distance_points, fit_models, fit_on, reach
 from jaxenc.robust.surface import make_basis
 
 
 def direct_width(study: je.Study, policy: np.ndarray, uncertainty: je.Uncertainty) -> float:
     """Bound the mean outcome under the unseen arm by a calibrated Lipschitz constant, or by its range."""
-    evidence = gather(study, uncertainty, confidence=0.95, nuisance="auto", folds=5, seed=0)
+    models = fit_models(study, uncertainty, confidence=0.95, nuisance="auto", folds=5, seed=0)
     ends = np.tile([[study.outcome.min()], [study.outcome.max()]], study.rows)
     if uncertainty.lipschitz is not None:
         basis = make_basis(study.covariate_matrix.astype(float), study.outcome[None, :])
         points, reaches = distance_points(study, uncertainty), []
         for arm in (0, 1):
             seen = np.flatnonzero(study.encouraged == arm)
-            surface = fit_on(study, basis, study.outcome, seen, binary=evidence.outcome.shape is None)
+            surface = fit_on(study, basis, study.outcome, seen, binary=models.outcome.shape is None)
             anchors = seen[lipschitz.choose_anchors(points[seen], np.random.default_rng(0))]
             unseen = np.flatnonzero(study.encouraged != arm)
             reaches.append(reach(surface, basis, points, anchors, unseen, uncertainty.distance, 0.0))
@@ -34,7 +34,7 @@ def direct_width(study: je.Study, policy: np.ndarray, uncertainty: je.Uncertaint
         for one in reaches:
             smooth = lipschitz.envelope(one.neighbours, one.fitted, one.fitted, constant)
             ends[:, one.targets] = np.clip(smooth, study.outcome.min(), study.outcome.max())
-    switched = np.abs(policy - study.encouraged) * ~evidence.overlap
+    switched = np.abs(policy - study.encouraged) * ~models.overlap
     return float(np.average(switched * (ends[1] - ends[0]), weights=study.weights))
 
 

@@ -12,7 +12,8 @@ from pathlib import Path
 from unittest import mock
 
 import jaxenc as je
-from jaxenc.learning.findings import Comparison
+from jaxenc.learning.comparisons import Comparison
+from jaxenc.learning.out_of_fold import measure
 
 
 def compare(data, config):
@@ -26,8 +27,8 @@ def compare(data, config):
     ) as spy:
         default = je.learn(study, "auto", limits, frontier=False)
         raw = je.learn(study, "linear", limits, denoise=False, frontier=False)
-    (training, first, *_), (_, second, *_) = (call.args for call in spy.call_args_list)
-    return default, raw, training.measure(first, second).value
+    (_, scored, first, _), (_, _, second, _) = (call.args for call in spy.call_args_list)
+    return default, raw, measure(scored, first.policy, second.policy).value
 
 
 if __name__ == "__main__":

@@ -4,21 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxenc.auditing.influence import cell_means
-from jaxenc.data.study import Study
 from jaxenc.effect_model.fitting import EffectFitter, predict
 from jaxenc.effect_model.model import Predicted
 from jaxenc.estimation.crossfit import CrossFit
+from jaxenc.estimation.pseudo_outcomes import PseudoOutcome, cell_means
 from jaxenc.progress import track
-
-LEARNER = "effect model"
-
-
-class Signal(NamedTuple):
-    """Each row's effect plus noise of mean zero, and the relative precision of that reading."""
-
-    values: np.ndarray
-    precision: np.ndarray | float = 1.0
+from jaxenc.study.study import Study
 
 
 class Forecast(NamedTuple):
@@ -42,7 +33,7 @@ def columns_of(study: Study, names: list[str]) -> np.ndarray:
 
 def described_by(study: Study) -> list[str]:
     """The covariates and features, without the group."""
-    names = {*study.roles.covariates, *study.roles.features} - {study.roles.group}
+    names = {*study.roles.covariates, *study.roles.features} - {*study.roles.groups}
     return [name for name in study.covariate_encoder.columns if name in names]
 
 
@@ -65,7 +56,7 @@ def group_levels(values: np.ndarray, group: np.ndarray, weights: np.ndarray) -> 
 
 
 def forecasts(crossfit: CrossFit) -> dict[str, Forecast]:
-    """A forecast of each of the fields of ``Predicted``."""
+    """Out-of-fold and sequential predictions of each effect in ``Predicted``, by its name."""
     fitter, fold = EffectFitter(crossfit), crossfit.fold
     out_of_fold = np.array(fitter.out_of_fold())
     sequential = np.where(fold == crossfit.folds - 1, out_of_fold, np.nan)
@@ -73,13 +64,13 @@ def forecasts(crossfit: CrossFit) -> dict[str, Forecast]:
         rows = np.flatnonzero(fold == k)
         sequential[:, rows] = predict(fitter.fit_where(fold < k), fitter.inputs.take(rows))
     lines = zip(Predicted._fields, out_of_fold, sequential, strict=True)
-    return {name: Forecast(crossed, ordered, LEARNER) for name, crossed, ordered in lines}
+    return {name: Forecast(crossed, ordered, "effect model") for name, crossed, ordered in lines}
 
 
-def at_group_levels(crossfit: CrossFit, forecast: Forecast, signal: Signal) -> Forecast:
-    """A forecast of how an effect varies, moved to the level that the signal shows in each group."""
+def at_group_levels(crossfit: CrossFit, forecast: Forecast, pseudo: PseudoOutcome) -> Forecast:
+    """A forecast of how an effect varies, moved to the level that its pseudo-outcome shows in each group."""
     study, fold = crossfit.study, crossfit.fold
-    left, weights = signal.values - forecast.out_of_fold, study.weights * signal.precision
+    left, weights = pseudo.training - forecast.out_of_fold, study.weights * pseudo.precision
 
     def levels(trains: np.ufunc) -> np.ndarray:
         by_fold = [group_levels(left, study.group, weights * trains(fold, k)) for k in range(crossfit.folds)]

@@ -5,22 +5,24 @@ import math
 import numpy as np
 import pandas as pd
 
-from jaxenc.auditing.effects import EFFECTS, Effects
-from jaxenc.auditing.forecast import Signal
-from jaxenc.auditing.influence import Population, Statistic, centred
-from jaxenc.auditing.ranking import budget_grid, rank_by_score
-from jaxenc.data.study import Study
+from jaxenc.auditing.budgets import budget_grid, rank_by_score
+from jaxenc.auditing.decomposition import outcome_change
+from jaxenc.auditing.effects import EFFECTS, AuditedEffects
+from jaxenc.auditing.levels import levels_for
 from jaxenc.estimation.crossfit import CrossFit
-from jaxenc.estimation.performance import Estimate, study_scores
+from jaxenc.estimation.influence import Statistic, Subpopulation, everyone
+from jaxenc.estimation.performance import observed_scores
+from jaxenc.estimation.pseudo_outcomes import PseudoOutcome, centred
 from jaxenc.estimation.ranking import Ranking
-from jaxenc.estimation.scores import Predictions
+from jaxenc.estimation.skew import event_jumps
+from jaxenc.study.study import Study
 
 BINS = 30
 # In standard errors. Propensities are out of fold and not sequential, which a test must allow for.
 ASSIGNMENT_VARIES = 4.0
 
 
-def distribution_table(effects: Effects, groups: dict[str, Population]) -> pd.DataFrame:
+def distribution_table(effects: AuditedEffects) -> pd.DataFrame:
     """A histogram of each predicted effect in each group. The end bins hold the outer 0.5% too."""
     frames = []
     for effect in EFFECTS:
@@ -30,7 +32,7 @@ def distribution_table(effects: Effects, groups: dict[str, Population]) -> pd.Da
         low, high = np.nanquantile(values, [0.005, 0.995])
         margin = 0.0 if high - low > 1e-6 * abs(high) else 0.05 * abs(high) or 1.0
         edges = np.linspace(low - margin, high + margin, BINS + 1)
-        for label, group in groups.items():
+        for label, group in effects.groups.items():
             if not np.isnan(own := values[group.rows]).any():
                 mass = np.histogram(np.clip(own, edges[0], edges[-1]), edges, weights=group.weights)[0]
                 cells = {"low": edges[:-1], "high": edges[1:], "share": mass / mass.sum()}
@@ -38,57 +40,58 @@ def distribution_table(effects: Effects, groups: dict[str, Population]) -> pd.Da
     return pd.concat(frames, ignore_index=True)
 
 
-def _slope(crossfit: CrossFit, signal: Signal, predicted: np.ndarray, group: np.ndarray) -> Statistic:
-    """The slope of a signal on its prediction, within each group and fold: 1 if calibrated, 0 if noise.
+def _slope(crossfit: CrossFit, pseudo: PseudoOutcome, predicted: np.ndarray, group: np.ndarray) -> Statistic:
+    """The slope of a pseudo-outcome on its prediction, within group and fold: 1 if calibrated, 0 if noise.
 
     The prediction's rank is its instrument, so that a few extreme predictions cannot drown the rest.
     """
     study = crossfit.study
-    precision = signal.precision * np.isfinite(predicted)
+    precision = pseudo.precision * np.isfinite(predicted)
     cell, weights = group * crossfit.folds + crossfit.fold, study.weights * precision
     spread = centred(np.nan_to_num(predicted), cell, weights)
     rank = precision * np.round(0.5 - Ranking.of(spread, weights, cell).place, 9)
-    tested = Population(study, np.flatnonzero(precision))
-    return tested.mean(rank * centred(signal.values, cell, weights)) / tested.mean(rank * spread)
+    tested = Subpopulation(study, np.flatnonzero(precision))
+    return tested.mean(pseudo.centred(cell, weights) * rank) / tested.mean(rank * spread)
 
 
-def calibration_table(effects: Effects) -> pd.DataFrame:
+def calibration_table(effects: AuditedEffects) -> pd.DataFrame:
     """For each effect, whether people predicted to differ within a group do differ on held-out rows."""
     rows = []
     for name in EFFECTS:
         predicted = effects.forecasts[name].sequential
-        slope = _slope(effects.crossfit, effects.signals[name], predicted, effects.study.group).estimate
+        slope = _slope(
+            effects.crossfit, effects.pseudo_outcomes[name], predicted, effects.study.group
+        ).estimate
         rows.append({"effect": name, **slope.columns("slope"), "real": slope.low > 0})
     return pd.DataFrame(rows)
 
 
-def qini(effects: Effects, budget: float) -> tuple[pd.DataFrame, Estimate]:
-    """The gain from encouraging the top of the ranking against a random share, and the area between them."""
+def qini(effects: AuditedEffects, budget: float) -> tuple[pd.DataFrame, Statistic]:
+    """The gain from encouraging the top of the ranking against a random share, and the area between them.
+
+    The gain at random needs no prediction, so it uses every row, and the curve ends at that of everyone.
+    """
     study, predicted = effects.study, effects.forecasts["score"].sequential
-    tested = Population(study, np.flatnonzero(np.isfinite(predicted)))
+    tested = Subpopulation(study, np.flatnonzero(np.isfinite(predicted)))
     ranking = rank_by_score(study, np.nan_to_num(predicted), effects.crossfit.fold)
-    gain = effects.signals["score"].values - study.sign * study.encouragement_cost
-    surprise = centred(gain, effects.crossfit.fold, study.weights)
+    whole = everyone(study).mean(effects.gain)
+    deviation = effects.gain.centred(effects.crossfit.fold, study.weights)
     rows = []
     for share in budget_grid(budget):
-        advantage, random = tested.mean((ranking.top(share) - share) * surprise), tested.mean(gain) * share
-        rows.append(
-            {
-                "budget": share,
-                **(random + advantage).estimate.columns("targeted"),
-                "random": random.value,
-                **advantage.estimate.columns("advantage"),
-            }
-        )
-    return pd.DataFrame(rows), tested.mean(np.round(0.5 - ranking.place, 9) * surprise).estimate
+        advantage, random = tested.mean(deviation * (ranking.top(share) - share)), whole * share
+        targeted = outcome_change(study, random + advantage if share < 1 else random)
+        row = {"budget": share, **targeted.columns("targeted")}
+        row["random"] = outcome_change(study, random).estimate
+        rows.append(row | advantage.estimate.columns("advantage"))
+    return pd.DataFrame(rows), tested.mean(deviation * np.round(0.5 - ranking.place, 9))
 
 
-def helps(study: Study, change: Estimate) -> bool:
-    """Whether a change in the outcome is clearly for the better."""
-    return change.excludes_zero and study.sign * change.estimate > 0
+def helps(study: Study, area: Statistic) -> bool:
+    """Whether the ``area`` under the Qini curve shows, by a one-sided test, that targeting beats chance."""
+    return (area * study.sign).lower(levels_for(study).targeting) > 0
 
 
-def rank_correlation(first: np.ndarray, second: np.ndarray, population: Population) -> float:
+def rank_correlation(first: np.ndarray, second: np.ndarray, population: Subpopulation) -> float:
     """Spearman's correlation with weights, over the rows where both are known. NaN if either is constant."""
     pair = np.stack([first[population.rows], second[population.rows]])
     known = np.isfinite(pair).all(axis=0)
@@ -99,35 +102,41 @@ def rank_correlation(first: np.ndarray, second: np.ndarray, population: Populati
     return float(weights @ (one * other) / math.sqrt((weights @ one**2) * (weights @ other**2)))
 
 
-def alignment_table(effects: Effects, groups: dict[str, Population], real: dict[str, bool]) -> pd.DataFrame:
+def alignment_table(effects: AuditedEffects, calibration: pd.DataFrame) -> pd.DataFrame:
     """The rank correlation of predicted efficacy with predicted responsiveness in each group."""
     efficacy, responsiveness = effects.predicted("efficacy"), effects.predicted("responsiveness")
-    return pd.DataFrame(
-        {
-            "group": label,
-            "rank_correlation": rank_correlation(efficacy, responsiveness, group),
-            "reliable": real["efficacy"] and real["responsiveness"],
-        }
-        for label, group in groups.items()
-    )
+    reliable = calibration.set_index("effect")["real"][["efficacy", "responsiveness"]].all()
+    found = [rank_correlation(efficacy, responsiveness, group) for group in effects.groups.values()]
+    return pd.DataFrame({"group": list(effects.groups), "rank_correlation": found, "reliable": reliable})
 
 
-def self_selection_table(effects: Effects, groups: dict[str, Population]) -> pd.DataFrame:
+def _as_observed(effects: AuditedEffects) -> PseudoOutcome:
+    """What the study's own assignment did to each row's outcome, against not being encouraged."""
+    study, crossfit, score = effects.study, effects.crossfit, effects.pseudo_outcomes["score"]
+    response, winsorised = crossfit.response_weights(), None
+    if score.winsorised is not None:
+        outcome = crossfit.outcome + response * np.nan_to_num(study.training_outcome - study.outcome)
+        winsorised = observed_scores(study, outcome).value - crossfit.split()[1].value[0]
+    answered = crossfit.sample._replace(weights=study.weights * study.has_outcome)
+    own = response * event_jumps(np.nan_to_num(study.training_outcome), study.encouraged, answered)
+    jumps = np.stack([own - crossfit.jumps.value[0], np.zeros(study.rows)])
+    values = observed_scores(study, crossfit.outcome).value - crossfit.scores().value[0]
+    return PseudoOutcome(values, jumps, winsorised, score.unmeasured)
+
+
+def self_selection_table(effects: AuditedEffects) -> pd.DataFrame:
     """Whether the study's own assignment targeted well. Empty if the chance was the same for everyone.
 
     ``advantage`` is its value less that of encouraging the same share at random. The other columns are rank
     correlations of the propensity with predictions, signed so that positive means well targeted for the
-    three effects.
+    three effects. ``clear`` is whether the advantage is more than chance.
     """
-    study, crossfit = effects.study, effects.crossfit
+    study, crossfit, groups = effects.study, effects.crossfit, effects.groups
     chance, takeup, outcome = crossfit.predictions
-    follows = _slope(crossfit, Signal(study.encouraged), chance, np.zeros_like(study.group))
+    follows = _slope(crossfit, PseudoOutcome(study.encouraged), chance, np.zeros_like(study.group))
     if not follows.value > ASSIGNMENT_VARIES * follows.se:
-        return pd.DataFrame(columns=["group", "advantage", "advantage_low", "advantage_high"])
-    without, encouraged = crossfit.scores().value
-    seen = Predictions(chance, *(np.stack([line, line]) for line in (study.treated, study.outcome)))
-    as_seen = study_scores(study, seen, "direct").value
-    observed = np.where(study.encouraged == 1, as_seen[1], as_seen[0])
+        return pd.DataFrame(columns=["group", "advantage", "advantage_low", "advantage_high", "clear"])
+    observed, level = _as_observed(effects), levels_for(study).self_selection
     predictions = {
         "responsiveness": effects.predicted("responsiveness"),
         "efficacy": study.sign * effects.predicted("efficacy"),
@@ -136,11 +145,10 @@ def self_selection_table(effects: Effects, groups: dict[str, Population]) -> pd.
         "outcome": outcome[0] + chance * (outcome[1] - outcome[0]),
     }
     rows = []
-    everyone: dict[str | None, Population] = {None: Population(study, np.arange(study.rows))}
-    for label, people in [*everyone.items(), *(groups.items() if study.group_labels else ())]:
-        advantage = people.mean(observed - without) - people.mean(study.encouraged) * people.mean(
-            encouraged - without
-        )
-        correlations = {name: rank_correlation(chance, line, people) for name, line in predictions.items()}
-        rows.append({"group": label, **advantage.estimate.columns("advantage"), **correlations})
+    whole: dict[str | None, Subpopulation] = {None: everyone(study)}
+    for label, people in [*whole.items(), *(groups.items() if study.group_labels else ())]:
+        advantage = people.mean(observed) - people.mean(study.encouraged) * people.mean(effects.gain)
+        clear = bool(advantage.direction(level / (1 if label is None else len(groups))))
+        ranks = {name: rank_correlation(chance, line, people) for name, line in predictions.items()}
+        rows.append({"group": label, **advantage.estimate.columns("advantage"), **ranks, "clear": clear})
     return pd.DataFrame(rows)

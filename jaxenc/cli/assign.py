@@ -5,24 +5,12 @@ from typing import Annotated
 
 from cyclopts import Parameter
 
-from jaxenc.cli.console import say, warn
-from jaxenc.cli.options import (
-    NO_READING,
-    OUTPUT,
-    Column,
-    Config,
-    Data,
-    Json,
-    Names,
-    ReadingOptions,
-    Seed,
-    given,
-)
-from jaxenc.data.options import counted
-from jaxenc.data.output import check_output, json_text, write_file
-from jaxenc.errors import DataError
-
-_OWN_COLUMNS = ("probability", "encourage")
+from jaxenc.cli.console import say
+from jaxenc.cli.options import NO_RUN, OUTPUT, Column, Data, Names, RunOptions, Switch, given
+from jaxenc.errors import DataError, emit
+from jaxenc.files.output import check_output, json_text
+from jaxenc.wording.phrases import counted, shown
+from jaxenc.wording.sentences import codes
 
 
 def assign(
@@ -33,55 +21,62 @@ def assign(
     out: Annotated[Path, Parameter(group=OUTPUT, metavar="FILE.csv")],
     id: Column = None,
     at_most: Annotated[int | None, Parameter(metavar="N")] = None,
+    holdout: Annotated[float | None, Parameter(metavar="SHARE")] = None,
     keep: Names = None,
-    reading: ReadingOptions = NO_READING,
-    config: Config = None,
-    seed: Seed = 0,
-    json: Json = False,
+    priority: Switch = None,
+    reasons: Switch = None,
+    run: RunOptions = NO_RUN,
 ) -> None:
     """Apply a saved policy to new people, and write whom to encourage.
 
     Args:
         policy_file: A policy.jaxenc.
-        out: The CSV file to write: one row for each input row, with probability and encourage.
+        out: The CSV file to write: one row for each input row, with probability and encourage. With
+            several arms it also has arm, and the chance of each.
         id: A column that identifies each person. It is copied out, and makes draws independent of row order.
-        at_most: Encourage no more than this many, leaving out those with the lowest probability.
+        at_most: Encourage no more than this many: the best list of that size within the policy's limits.
+        holdout: Encourage this share of people by lottery, within the limits, so that the next round can be
+            learned from. probability is then each person's true chance, and held_out says who they are.
         keep: Further columns to copy out, such as a name or a telephone number.
+        priority: Add each person's priority, from 0 to 100, which ranks the list as the policy does.
+        reasons: Add the features that weigh most for each person. They explain the rule, and are not causes.
     """
-    check_output([out], inputs=[policy_file, data, config])
+    check_output([out], inputs=[policy_file, data, run.config])
     if out.suffix.lower() in (".xlsx", ".xls", ".parquet", ".dta", ".gz", ".jaxenc"):
         raise DataError(f"assign writes CSV, but --out is {out}. Give a name that ends in .csv.")
 
-    from jaxenc.data.read import open_table
-    from jaxenc.data.roles import find_columns
-    from jaxenc.data.spreadsheet import csv_bytes
-    from jaxenc.policies.file import load
-    from jaxenc.policies.lottery import draw
-    from jaxenc.policies.policy import chances
+    from jaxenc.files.pieces import open_pieces
+    from jaxenc.files.read import open_table
+    from jaxenc.policies.contacts import write_contacts
+    from jaxenc.policies.loading import load
 
-    people = open_table(data, **given(reading))
-    copied = [
-        *([] if id is None else [people.find(id, "ID column")]),
-        *find_columns(people, keep, "column to keep"),
-    ]
-    for name in copied:
-        if name.lower() in _OWN_COLUMNS:
-            raise DataError(
-                f"Column {name!r} cannot be copied out, as assign writes one of that name. Rename it."
-            )
-    probability, notes = chances(load(policy_file), people)
-    encourage, trimmed = draw(probability, people, seed=seed, id=id, at_most=at_most)
-    columns = {name: people.text(name) for name in copied}
-    content, guarded = csv_bytes(columns | dict(zip(_OWN_COLUMNS, (probability, encourage), strict=True)))
-    write_file(out, content)
-    notes = (*notes, *trimmed, *guarded)
-    warn(notes)
-    rows, encouraged, expected = len(people), int(encourage.sum()), float(probability.sum())
-    if json:
-        print(
-            json_text({"rows": rows, "encourage": encouraged, "expected": expected, "warnings": notes}),
-            end="",
+    policy = load(policy_file)
+    # A cluster's members may be anywhere in the file.
+    people = (open_table if policy._offers.cluster else open_pieces)(data, **given(run.reading))
+    counts, expected, notes = write_contacts(
+        policy,
+        people,
+        out,
+        seed=run.seed or 0,
+        id=id,
+        at_most=at_most,
+        holdout=holdout,
+        keep=keep,
+        priority=bool(priority),
+        reasons=bool(reasons),
+    )
+    emit(notes)
+    rows, several = sum(counts.values()), len(counts) > 2
+    encouraged = rows - counts[policy.arms[0]]
+    if run.json:
+        document = {"rows": rows, "encourage": encouraged, "expected": expected} | (
+            {"arms": counts} if several else {}
         )
+        print(json_text(document | {"warnings": notes, "warning_codes": codes(notes)}), end="")
     else:
         print(f"Encourage {encouraged:,} of {counted(rows)} ({encouraged / rows:.1%}).")
+        for label in policy.arms[1:] if several else ():
+            print(f"  {shown(label)}: {counts[label]:,}")
+        if reasons:
+            print("Reasons explain the rule. They are not causes of anyone's outcome.")
     say("Wrote", out)

@@ -4,22 +4,8 @@ from typing import Annotated, Any, Literal
 
 from cyclopts import Parameter
 
-from jaxenc.cli.options import (
-    NO_MODELS,
-    NO_READING,
-    NO_STUDY,
-    Config,
-    Data,
-    Entries,
-    Json,
-    ModelOptions,
-    Note,
-    OutFolder,
-    ReadingOptions,
-    Seed,
-    StudyOptions,
-    pairs,
-)
+from jaxenc.cli.limits import NO_PRICES, PriceOptions
+from jaxenc.cli.options import NO_ANALYSIS, AnalysisOptions, Data, Entries, OutFolder, pairs
 from jaxenc.cli.results import check_folder, deliver
 
 
@@ -32,13 +18,8 @@ def audit(
     efficacy: Literal["auto", "instrument", "unconfounded"] = "auto",
     reference_group: Annotated[str | None, Parameter(metavar="LABEL")] = None,
     effects: Annotated[Entries, Parameter(metavar="EFFECT=COL")] = None,
-    study: StudyOptions = NO_STUDY,
-    models: ModelOptions = NO_MODELS,
-    reading: ReadingOptions = NO_READING,
-    note: Note = None,
-    config: Config = None,
-    seed: Seed = 0,
-    json: Json = False,
+    money: PriceOptions = NO_PRICES,
+    run: AnalysisOptions = NO_ANALYSIS,
 ) -> None:
     """Find whether groups differ in who responds to encouragement or in whom the treatment helps.
 
@@ -48,9 +29,10 @@ def audit(
         reference_group: The group that the others are compared with.
         effects: A column of your own estimates of responsiveness, efficacy or score. Repeatable.
     """
-    check_folder(out, data, config, policies=False)
+    check_folder(out, data, run.config, policies=False)
     own: dict[str, Any] = dict(pairs(effects, "--effects", "EFFECT=COL"))
-    opened = study.open(data, reading)
+    prices, paid_on = money.prices()
+    opened = run.study.open(data, run.reading)
 
     from jaxenc.auditing.audit import audit
 
@@ -59,8 +41,9 @@ def audit(
         budget=budget,
         efficacy=efficacy,
         reference=reference_group,
+        prices=prices,
+        paid_on=paid_on,
         effects=own or None,
-        seed=seed,
-        **models.arguments(),
+        **run.arguments(),
     )
-    deliver(result, out=out, json=json, note=note)
+    deliver(result, out=out, json=run.json, note=run.note)

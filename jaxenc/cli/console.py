@@ -2,7 +2,7 @@
 
 import sys
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -17,11 +17,6 @@ def say(label: str, message: object, colour: str = "") -> None:
 
     text = "".join(char if char.isprintable() or char == "\n" else ascii(char)[1:-1] for char in str(message))
     Console(stderr=True, soft_wrap=True).print(Text.assemble((label, f"bold {colour}"), " ", text))
-
-
-def warn(messages: Iterable[str]) -> None:
-    for message in messages:
-        warnings.warn(message, JaxencWarning, stacklevel=2)
 
 
 @contextmanager

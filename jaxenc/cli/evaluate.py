@@ -7,25 +7,19 @@ from cyclopts import Parameter
 
 from jaxenc.cli.options import (
     MODELS,
-    NO_MODELS,
-    NO_READING,
-    NO_STUDY,
-    Config,
+    NO_ANALYSIS,
+    AnalysisOptions,
     Data,
-    Json,
     MaybeOutFolder,
-    ModelOptions,
-    Note,
-    ReadingOptions,
-    Seed,
-    StudyOptions,
+    Population,
     number_or_text,
+    open_population,
 )
 from jaxenc.cli.results import check_folder, deliver
 from jaxenc.errors import DataError, suggest
 
 _NAMED = ("everyone", "nobody", "observed")
-_FORMS = "everyone, nobody, observed, column:NAME, a share from 0 to 1, or a policy file"
+_FORMS = "everyone, nobody, observed, arm:LABEL, column:NAME, a share from 0 to 1, or a policy file"
 Estimator = Literal["doubly-robust", "direct", "inverse-propensity"]
 
 
@@ -36,47 +30,43 @@ def evaluate(
     policy: str | None = None,
     versus: Annotated[str | None, Parameter(metavar="POLICY")] = None,
     estimator: Annotated[Estimator, Parameter(group=MODELS)] = "doubly-robust",
-    study: StudyOptions = NO_STUDY,
-    models: ModelOptions = NO_MODELS,
-    reading: ReadingOptions = NO_READING,
+    population: Population = None,
     out: MaybeOutFolder = None,
-    note: Note = None,
-    config: Config = None,
-    seed: Seed = 0,
-    json: Json = False,
+    run: AnalysisOptions = NO_ANALYSIS,
 ) -> None:
     """Estimate what a given policy would achieve, overall and by group.
 
     Args:
-        policy: everyone, nobody, observed, column:NAME, a share to encourage at random, or a policy file.
-            Required.
+        policy: everyone, nobody, observed, arm:LABEL, column:NAME, a share to encourage at random, or a
+            policy file. Required.
         versus: A second policy. Every figure is then the first policy's minus this one's.
         estimator: How the models' predictions and the observed outcomes are combined.
     """
     if policy is None:
         raise DataError(f"evaluate needs --policy: {_FORMS}.")
-    check_folder(out, data, config, policy, versus, policies=False)
+    check_folder(out, data, run.config, policy, versus, population, policies=False)
     first = named_policy(policy, "--policy")
     second = None if versus is None else named_policy(versus, "--versus")
-    opened = study.open(data, reading)
+    opened = run.study.open(data, run.reading)
 
     from jaxenc.estimation.evaluate import compare, evaluate
 
-    settings = {"estimator": estimator, "seed": seed, **models.arguments()}
+    settings = {"estimator": estimator, **run.arguments()}
+    settings["population"] = open_population(population, run.reading)
     result = (
         evaluate(opened, first, **settings) if second is None else compare(opened, first, second, **settings)
     )
-    deliver(result, out=out, json=json, note=note)
+    deliver(result, out=out, json=run.json, note=run.note)
 
 
 def named_policy(text: str, flag: str) -> Any:
     """The policy that a flag's text stands for, in the form that the library takes."""
     if text.lower() in _NAMED:
         return text.lower()
-    if text.startswith("column:"):
+    if text.startswith(("column:", "arm:")):
         return text
     if os.path.exists(text):
-        from jaxenc.policies.file import load
+        from jaxenc.policies.loading import load
 
         return load(text)
     if isinstance(share := number_or_text(text), float):

@@ -6,86 +6,39 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 from cyclopts import Group, Parameter
 
 from jaxenc.cli.evaluate import named_policy
+from jaxenc.cli.limits import NO_LIMITS, LimitOptions
 from jaxenc.cli.options import (
-    NO_MODELS,
-    NO_READING,
-    NO_STUDY,
-    Config,
+    NO_ANALYSIS,
+    AnalysisOptions,
     Data,
-    Entries,
-    Json,
-    ModelOptions,
     Names,
-    Note,
     OutFolder,
-    ReadingOptions,
-    Seed,
-    StudyOptions,
+    Population,
     Switch,
     given,
-    number_or_text,
+    open_population,
 )
-from jaxenc.cli.results import DETERMINISTIC, POLICY, check_folder, deliver
+from jaxenc.cli.results import DETERMINISTIC, POLICY, SQL, check_folder, deliver
 from jaxenc.errors import DataError
 
 if TYPE_CHECKING:
     from jaxenc.learning.fit import Fit
 
-Share = Annotated[float | None, Parameter(metavar="SHARE")]
 Method = Literal["calibrated", "naive", "one-stage", "two-stage", "two-stage-75", "certified", "pareto"]
-
-
-@Parameter(name="*", group=Group("Limits", sort_key=11))
-@dataclass(frozen=True, kw_only=True)
-class LimitOptions:
-    budget: Share = None
-    """The largest share of people to encourage."""
-    takeup_gap: Share = None
-    """The largest gap in take-up between two groups."""
-    takeup_gap_over: Names = None
-    """Make that limit one-sided: on the take-up of group A minus that of group B."""
-    takeup_budget: Share = None
-    """The largest share of people to take the treatment."""
-    group_budget: Annotated[Entries, Parameter(metavar="LABEL=SHARE")] = None
-    """The largest share of one group to encourage. Repeatable."""
-    takeup_floor: Annotated[Entries, Parameter(metavar="[LABEL=]SHARE")] = None
-    """The least take-up, overall or in one group. Repeatable."""
-    encouragement_gap: Share = None
-    """The largest gap between two groups in the share encouraged."""
-    gain_gap: float | None = None
-    """The largest gap between two groups in the gain, in the outcome's units."""
-
-    def constraints(self) -> list[Any]:
-        from jaxenc.learning import constraints as limit
-
-        over = self.takeup_gap_over
-        if over is not None and (len(over) != 2 or self.takeup_gap is None):
-            raise DataError(
-                f"--takeup-gap-over takes two groups, A,B, and needs --takeup-gap, but it is {over}."
-            )
-        single: list[tuple[float | None, Any, dict[str, Any]]] = [
-            (self.budget, limit.Budget, {}),
-            (self.takeup_budget, limit.Budget, {"on": "takeup"}),
-            (self.takeup_gap, limit.TakeupParity, {"over": over and tuple(over)}),
-            (self.encouragement_gap, limit.EncouragementParity, {}),
-            (self.gain_gap, limit.GainParity, {}),
-        ]
-        found = [kind(value, **options) for value, kind, options in single if value is not None]
-        for entry in self.group_budget or ():
-            group, share = _labelled_share(entry, "--group-budget", needs_label=True)
-            found.append(limit.Budget(share, group=group))
-        for entry in self.takeup_floor or ():
-            group, share = _labelled_share(entry, "--takeup-floor", needs_label=False)
-            found.append(limit.TakeupFloor(share, group=group))
-        return found
 
 
 @Parameter(name="*", group=Group("Learning", sort_key=12))
 @dataclass(frozen=True, kw_only=True)
 class LearningOptions:
     policy: Annotated[str | None, Parameter(metavar="CLASS")] = None
-    """linear, mlp, residual-mlp, monotone, threshold, or by default auto: linear unless an mlp is clearly
-    better."""
+    """linear, mlp, residual-mlp, monotone, threshold, tree, or by default auto: linear unless an mlp is
+    clearly better."""
+    depth: Annotated[int | None, Parameter(metavar="N")] = None
+    """A tree's depth, from 1 to 4. By default held-out rows choose it. Implies --policy tree."""
+    min_leaf: Annotated[int | None, Parameter(metavar="N")] = None
+    """The fewest rows in a tree's leaf, by default 50."""
+    by_cluster: Switch = None
+    """Give all the rows of a cluster the same offer."""
     denoise: Switch = None
     """Train on the effect model's predictions, which is the default, and not on each row's raw score."""
     increasing: Names = None
@@ -103,20 +56,24 @@ class LearningOptions:
     takeup_gap_penalty: float | None = None
     """The price of the gap in take-up, in the outcome's units, instead of or beside a limit."""
     frontier: Switch = None
-    """Trace the gain against the gap in take-up for the report. On by default."""
+    """Trace the gain against the gap in take-up, and against spend, for the report. On by default."""
 
     def arguments(self) -> dict[str, Any]:
         from jaxenc.policies.catalogue import AUTO, policy_class
         from jaxenc.policies.networks import Monotone
+        from jaxenc.solver.trees.rule import Tree
 
         arguments = given(self)
-        directions = {name: arguments.pop(name) for name in ("increasing", "decreasing") if name in arguments}
-        if directions and self.policy not in (None, "monotone"):
-            raise DataError(
-                f"--increasing and --decreasing need --policy monotone, but it is {self.policy!r}."
-            )
-        if directions:
-            arguments["policy"] = Monotone(**directions)
+        directions, shape = (
+            {name: arguments.pop(name) for name in names if name in arguments}
+            for names in (("increasing", "decreasing"), ("depth", "min_leaf"))
+        )
+        if directions and (chosen := self.policy or ("tree" if shape else None)) not in (None, "monotone"):
+            raise DataError(f"--increasing and --decreasing need --policy monotone, but it is {chosen!r}.")
+        if shape and self.policy not in (None, "tree"):
+            raise DataError(f"--depth and --min-leaf need --policy tree, but it is {self.policy!r}.")
+        if directions or shape:
+            arguments["policy"] = Monotone(**directions) if directions else Tree(**shape)
         elif self.policy not in (None, AUTO):
             arguments["policy"] = policy_class(str(self.policy))
         if self.reference is not None:
@@ -124,7 +81,7 @@ class LearningOptions:
         return arguments
 
 
-NO_LIMITS, NO_LEARNING = LimitOptions(), LearningOptions()
+NO_LEARNING = LearningOptions()
 
 
 def fit(
@@ -132,38 +89,32 @@ def fit(
     /,
     *,
     out: OutFolder,
-    study: StudyOptions = NO_STUDY,
+    population: Population = None,
     limits: LimitOptions = NO_LIMITS,
     learning: LearningOptions = NO_LEARNING,
-    models: ModelOptions = NO_MODELS,
-    reading: ReadingOptions = NO_READING,
-    note: Note = None,
-    config: Config = None,
-    seed: Seed = 0,
-    json: Json = False,
+    run: AnalysisOptions = NO_ANALYSIS,
 ) -> None:
     """Learn whom to encourage within limits, and estimate what that will achieve."""
-    check_folder(out, data, config, learning.reference)
-    opened = study.open(data, reading)
+    check_folder(out, data, run.config, learning.reference, population)
+    opened = run.study.open(data, run.reading)
 
     from jaxenc.learning.learn import learn
 
     result = learn(
-        opened, constraints=limits.constraints(), seed=seed, **learning.arguments(), **models.arguments()
+        opened,
+        constraints=limits.constraints(),
+        population=open_population(population, run.reading),
+        **learning.arguments(),
+        **run.arguments(),
     )
-    deliver(result, out=out, json=json, note=note, files=policy_files(result))
+    deliver(result, out=out, json=run.json, note=run.note, files=policy_files(result))
 
 
 def policy_files(result: "Fit") -> dict[str, Any]:
-    return {POLICY: result.policy, DETERMINISTIC: result.deterministic}
+    """The policies of a fit by file name, and for a tree that decides person by person, its SQL."""
+    from jaxenc.policies.tree import TreePolicy
 
-
-def _labelled_share(entry: str, flag: str, *, needs_label: bool) -> tuple[str | None, float]:
-    # Split at the last sign, since a label such as ">=65" may hold one.
-    label, _, text = entry.rpartition("=")
-    share = number_or_text(text)
-    if isinstance(share, str) or (needs_label and not label):
-        raise DataError(
-            f"{flag} takes a group's label and a share, as in women=0.3, but was given {entry!r}."
-        )
-    return label.strip() or None, share
+    policy, files = result.policy, {POLICY: result.policy, DETERMINISTIC: result.deterministic}
+    return files | (
+        {SQL: policy._query()} if isinstance(policy, TreePolicy) and not policy._offers.cluster else {}
+    )

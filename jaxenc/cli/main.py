@@ -4,6 +4,7 @@ No module of this package imports JAX or pandas until a command runs, so that ``
 """
 
 import _thread
+import gc
 import inspect
 import os
 import sys
@@ -13,14 +14,15 @@ from collections.abc import Sequence
 from cyclopts import App, CycloptsError, Parameter
 
 from jaxenc import __version__
+from jaxenc.cache import enable_cache
 from jaxenc.cli.assign import assign
 from jaxenc.cli.audit import audit
-from jaxenc.cli.cache import enable_compile_cache
 from jaxenc.cli.config import Command, configure
 from jaxenc.cli.console import say, showing_progress, showing_warnings
 from jaxenc.cli.demo import demo
 from jaxenc.cli.evaluate import evaluate
 from jaxenc.cli.fit import fit
+from jaxenc.cli.integers import check_flags
 from jaxenc.cli.scorecard import scorecard
 from jaxenc.cli.sweep import sweep
 from jaxenc.errors import DataError, InfeasibleError, JaxencError
@@ -41,6 +43,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run one command and return its exit status. Given ``argv``, it leaves JAX's settings alone."""
     if argv is None:
         sys.unraisablehook = _repeat_lost_interrupt
+        # Importing and tracing make a million lasting objects, which the default would keep going over.
+        gc.set_threshold(100_000)
     try:
         _run(sys.argv[1:] if argv is None else list(argv), own_process=argv is None)
         sys.stdout.flush()
@@ -65,6 +69,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             raise
         say("Error:", _unexpected(error), "red")
         return FAILED
+    if argv is None:
+        gc.freeze()  # Nor need they be gone over on the way out.
     return DONE
 
 
@@ -74,11 +80,11 @@ def _run(argv: list[str], *, own_process: bool) -> None:
         command(*arguments.args, **arguments.kwargs)
         return
     with showing_warnings(), showing_progress():
-        if command.__name__ in CONFIGURABLE and arguments.arguments.get("config") is not None:
+        if getattr(arguments.arguments.get("run"), "config", None) is not None:
             configure(command.__name__, arguments, CONFIGURABLE)
         _check_seed(arguments)
         if own_process:
-            enable_compile_cache()
+            enable_cache()
         command(*arguments.args, **arguments.kwargs)
 
 
@@ -89,6 +95,7 @@ def _app() -> App:
         help_epilogue="Exit status: 0 done, 2 bad input, 3 no policy meets the limits.",
         help_format="plaintext",
         version=__version__,
+        config=check_flags,
         default_parameter=Parameter(
             negative_bool=(), negative_iterable=(), negative_none=(), json_list=False, json_dict=False
         ),
@@ -113,7 +120,7 @@ def _repeat_lost_interrupt(lost: "sys.UnraisableHookArgs") -> None:
 
 
 def _check_seed(arguments: inspect.BoundArguments) -> None:
-    seed = arguments.arguments.get("seed") or 0
+    seed = getattr(arguments.arguments.get("run"), "seed", arguments.arguments.get("seed")) or 0
     if not 0 <= seed < 2**31:
         raise DataError(f"--seed must be a whole number from 0 to {2**31 - 1}, but it is {seed}.")
 

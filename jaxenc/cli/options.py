@@ -11,11 +11,10 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from cyclopts import Group, Parameter, Token
 
-from jaxenc.cli.console import warn
-from jaxenc.errors import DataError
+from jaxenc.errors import DataError, emit
 
 if TYPE_CHECKING:
-    from jaxenc.data.study import Study
+    from jaxenc.study.study import Study
 
 
 def split_names(text: str) -> list[str]:
@@ -36,6 +35,19 @@ def pairs(entries: Iterable[str] | None, flag: str, form: str) -> list[tuple[str
     return [(name.strip(), value.strip()) for _, name, _, value in split]
 
 
+def by_arm(entries: Sequence[str], flag: str) -> Any:
+    """A number or a column for every arm alike, or from ``ARM=VALUE`` entries a mapping by arm."""
+    split = [entry.rpartition("=") for entry in entries]
+    if len(split) == 1 and not split[0][1]:
+        return number_or_text(entries[0])
+    labels = [label.strip() for label, _, _ in split]
+    if not all(label and value.strip() for label, _, value in split) or len(set(labels)) < len(labels):
+        raise DataError(
+            f"{flag} takes one value for all arms, or ARM=VALUE once for each, but was given {list(entries)}."
+        )
+    return {label: number_or_text(value.strip()) for label, (_, _, value) in zip(labels, split, strict=True)}
+
+
 def given(options: object) -> dict[str, Any]:
     """The fields that were set."""
     return {name: value for name, value in vars(options).items() if value is not None}
@@ -48,6 +60,7 @@ STUDY, READING, MODELS, OUTPUT = (
 Column = Annotated[str | None, Parameter(metavar="COL")]
 Names = Annotated[list[str] | None, Parameter(converter=convert_names, metavar="A,B")]
 Entries = Annotated[list[str] | None, Parameter(allow_leading_hyphen=True, metavar="COL=VALUE")]
+ByArm = Annotated[list[str] | None, Parameter(allow_leading_hyphen=True, metavar="[ARM=]NUMBER|COL")]
 Switch = Annotated[bool | None, Parameter(negative_bool="no-")]
 
 Data = Annotated[str, Parameter(allow_leading_hyphen=True, help="The table's file, or - for standard input.")]
@@ -55,12 +68,13 @@ OutFolder = Annotated[Path, Parameter(group=OUTPUT, metavar="DIR", help="The fol
 MaybeOutFolder = Annotated[
     Path | None, Parameter(group=OUTPUT, metavar="DIR", help="A folder for the results.")
 ]
-Config = Annotated[
-    Path | None, Parameter(group=OUTPUT, metavar="FILE.toml", help="A file of settings. Flags override it.")
-]
-Note = Annotated[
-    str | None,
-    Parameter(group=OUTPUT, metavar="TEXT", help="A line to head the report, such as the data's source."),
+Population = Annotated[
+    Path | None,
+    Parameter(
+        group=STUDY,
+        metavar="FILE",
+        help="The people who will really be served. Figures and limits then describe them.",
+    ),
 ]
 Seed = Annotated[int, Parameter(group=OUTPUT, metavar="N", help="The seed of every random choice.")]
 Json = Annotated[bool, Parameter(group=OUTPUT, help="Print the results as JSON, alone on standard output.")]
@@ -93,15 +107,23 @@ class ReadingOptions:
 @dataclass(frozen=True, kw_only=True)
 class StudyOptions:
     encouragement: Column = None
-    """Who was encouraged. Required."""
+    """Who was encouraged, or each person's arm. Required."""
+    control: Annotated[str | None, Parameter(metavar="LABEL")] = None
+    """The arm with no encouragement. Required with several arms."""
+    doses: Names = None
+    """The other arms from the least to the most, if they are sizes of one thing."""
+    eligible: Annotated[Entries, Parameter(metavar="ARM=COL")] = None
+    """The yes-or-no column that says who can get an arm. Repeatable."""
     treatment: Column = None
-    """Who took the treatment. Required."""
+    """Who took the treatment. A plain trial has none."""
     outcome: Column = None
     """What followed. Required."""
     covariates: Names = None
     """Columns measured before the encouragement, or patterns such as '*_list'. Required."""
-    group: Column = None
+    group: Annotated[list[str] | None, Parameter(metavar="COL[,COL]")] = None
     """The groups to compare and hold to parity."""
+    parity: Literal["combinations", "each"] | None = None
+    """With several group columns, compare their combinations (the default), or each column apart."""
     features: Names = None
     """What the policy may see. By default, the covariates without the group."""
     weights: Column = None
@@ -110,13 +132,13 @@ class StudyOptions:
     """Rows that were encouraged or sampled together."""
     strata: Names = None
     """Columns within which the encouragement was randomised."""
-    propensity: Annotated[str | None, Parameter(metavar="NUMBER|COL")] = None
-    """The known chance of being encouraged. By default it is estimated."""
+    propensity: ByArm = None
+    """The known chance of being encouraged, or of each arm. By default it is estimated."""
     minimize: Switch = None
     """A lower outcome is better."""
-    treatment_cost: float | None = None
+    treatment_cost: ByArm = None
     """The cost of one treatment, in the outcome's units."""
-    encouragement_cost: float | None = None
+    encouragement_cost: ByArm = None
     """The cost of one encouragement, in the outcome's units."""
     where: Entries = None
     """Use only the rows with this value. Repeat it for more values or more columns."""
@@ -124,17 +146,21 @@ class StudyOptions:
     """The value that means yes in a binary column with its own coding, such as arm=2. Repeatable."""
     blank_treatment: Annotated[int | None, Parameter(metavar="0|1")] = None
     """What a blank treatment stands for. By default such rows are dropped."""
+    complete_cases: Switch = None
+    """Drop the rows that have no outcome. By default they are kept, and response is modelled."""
     categorical: Names = None
     """Columns of numbers that are codes for categories."""
     numeric: Names = None
     """Columns to read as quantities despite leading zeros or value labels."""
+    labels: Annotated[Entries, Parameter(metavar="COL=WORDS")] = None
+    """What to call a column in reports, rules and reasons. Repeatable."""
+    value_labels: Annotated[Entries, Parameter(metavar="COL=VALUE=WORDS")] = None
+    """What to call one of a column's values, such as sex=2=women. Repeatable."""
 
     def open(self, data: str, reading: ReadingOptions) -> "Study":
         """The study of the file ``data``. Its warnings are shown now, before the long work."""
         settings = given(self)
-        absent = [
-            name for name in ("encouragement", "treatment", "outcome", "covariates") if name not in settings
-        ]
+        absent = [name for name in ("encouragement", "outcome", "covariates") if name not in settings]
         if absent:
             raise DataError(
                 f"The study needs {', '.join(f'--{name}' for name in absent)}. Name the columns with those "
@@ -144,13 +170,20 @@ class StudyOptions:
         settings["where"] = {}
         for column, value in pairs(self.where, "--where", "COL=VALUE"):
             settings["where"].setdefault(column, []).append(value)
-        if self.propensity is not None:
-            settings["propensity"] = number_or_text(self.propensity)
+        for name in settings.keys() & {"propensity", "treatment_cost", "encouragement_cost"}:
+            settings[name] = by_arm(settings[name], f"--{name.replace('_', '-')}")
+        if self.control is None and len(self.propensity or ()) == 1:
+            settings["propensity"] = number_or_text((self.propensity or [])[0])
+        settings["eligible"] = dict(pairs(self.eligible, "--eligible", "ARM=COL"))
+        settings["labels"], settings["value_labels"] = dict(pairs(self.labels, "--labels", "COL=WORDS")), {}
+        form = "--value-labels", "COL=VALUE=WORDS"
+        for column, entry in pairs(self.value_labels, *form):
+            settings["value_labels"].setdefault(column, {}).update(pairs([entry], *form))
 
-        from jaxenc.data.study import Study
+        from jaxenc.study.study import Study
 
         study = Study(data, **settings, **given(reading))
-        warn(study.warnings)
+        emit(study.warnings)
         return study
 
 
@@ -180,7 +213,47 @@ class ModelOptions:
         return arguments
 
 
-NO_STUDY, NO_READING, NO_MODELS = StudyOptions(), ReadingOptions(), ModelOptions()
+@Parameter(name="*")
+@dataclass(frozen=True, kw_only=True)
+class RunOptions:
+    """What every command that reads a table takes."""
+
+    reading: ReadingOptions = ReadingOptions()
+    config: Annotated[Path | None, Parameter(group=OUTPUT, metavar="FILE.toml")] = None
+    """A file of settings. Flags override it."""
+    seed: Annotated[int | None, Parameter(group=OUTPUT, metavar="N")] = None
+    """The seed of every random choice, by default 0."""
+    json: Json = False
+
+
+@Parameter(name="*")
+@dataclass(frozen=True, kw_only=True)
+class AnalysisOptions(RunOptions):
+    """What every command that analyses a study takes."""
+
+    study: StudyOptions = StudyOptions()
+    models: ModelOptions = ModelOptions()
+    note: Annotated[str | None, Parameter(group=OUTPUT, metavar="TEXT")] = None
+    """A line to head the report, such as the data's source."""
+
+    def arguments(self) -> dict[str, Any]:
+        """Those that the library's analyses have in common."""
+        return {"seed": self.seed or 0, **self.models.arguments()}
+
+
+NO_RUN, NO_ANALYSIS = RunOptions(), AnalysisOptions()
+
+
+def open_population(path: Path | None, reading: ReadingOptions) -> Any:
+    """The table of ``--population``. Its values are spelt as the study's are, but its layout is its own."""
+    from jaxenc.files.read import open_table
+
+    spelling = {
+        name: value
+        for name, value in given(reading).items()
+        if name in ("missing", "not_missing", "decimal", "dates")
+    }
+    return None if path is None else open_table(path, **spelling)
 
 
 def number_or_text(text: str) -> float | str:

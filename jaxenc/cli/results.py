@@ -5,21 +5,23 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from jaxenc.cli.console import say, warn
-from jaxenc.data.output import PathLike, check_output, json_text, write_files
+from jaxenc.cli.console import say
+from jaxenc.errors import emit
+from jaxenc.files.output import PathLike, check_output, json_text, write_files
+from jaxenc.wording import sentences
 
 if TYPE_CHECKING:
     from jaxenc.estimation.result import Result
     from jaxenc.policies.policy import Policy
 
 RESULTS, REPORT = "results.json", "report.html"
-POLICY, DETERMINISTIC = "policy.jaxenc", "policy-deterministic.jaxenc"
+POLICY, DETERMINISTIC, SQL = "policy.jaxenc", "policy-deterministic.jaxenc", "policy.sql"
 
 
 def check_folder(out: Path | None, *inputs: PathLike | None, policies: bool = True) -> None:
     """Refuse, before the long work, a folder that cannot take the results."""
     if out is not None:
-        names = (RESULTS, REPORT, POLICY, DETERMINISTIC) if policies else (RESULTS, REPORT)
+        names = (RESULTS, REPORT, POLICY, DETERMINISTIC, SQL) if policies else (RESULTS, REPORT)
         check_output([out / name for name in names], inputs=inputs)
 
 
@@ -36,7 +38,7 @@ def deliver(
     The JSON is ``document``, or by default that of the first result. ``note`` heads the report.
     """
     text = json_text(results[0].to_dict() if document is None else document)
-    warn(message for result in results for message in result.warnings)
+    emit(message for result in results for message in result.warnings)
     contents: dict[str, bytes | str] = {}
     if out is not None:
         from jaxenc.policies.policy import to_bytes
@@ -46,9 +48,9 @@ def deliver(
         for name, item in (files or {}).items():
             contents[name] = item if isinstance(item, bytes | str) else to_bytes(item)
         write_files(out, contents)
-        warn(
-            f"{out / name} is from an earlier run, and is not what the new report describes."
-            for name in (POLICY, DETERMINISTIC)
+        emit(
+            sentences.say("stale-policy-file", path=out / name)
+            for name in (POLICY, DETERMINISTIC, SQL)
             if name not in contents and os.path.exists(out / name)
         )
     if json:

@@ -5,23 +5,15 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from cyclopts import Group, Parameter
 
-from jaxenc.cli.fit import NO_LIMITS, LimitOptions
+from jaxenc.cli.limits import NO_LIMITS, LimitOptions
 from jaxenc.cli.options import (
-    NO_MODELS,
-    NO_READING,
-    NO_STUDY,
+    NO_ANALYSIS,
+    AnalysisOptions,
     Column,
-    Config,
     Data,
     Entries,
-    Json,
-    ModelOptions,
     Names,
-    Note,
     OutFolder,
-    ReadingOptions,
-    Seed,
-    StudyOptions,
     Switch,
     convert_names,
     given,
@@ -118,21 +110,15 @@ def scorecard(
     /,
     *,
     out: OutFolder,
-    study: StudyOptions = NO_STUDY,
     card: CardOptions = NO_CARD,
     uncertainty: UncertaintyOptions = NO_UNCERTAINTY,
     limits: LimitOptions = NO_LIMITS,
-    models: ModelOptions = NO_MODELS,
-    reading: ReadingOptions = NO_READING,
-    config: Config = None,
-    note: Note = None,
-    seed: Seed = 0,
-    json: Json = False,
+    run: AnalysisOptions = NO_ANALYSIS,
 ) -> None:
     """Improve a fixed rule of recommendation with a printable table, and bound what that would do."""
-    check_folder(out, data, config)
+    check_folder(out, data, run.config)
     arguments = card.arguments()
-    opened = study.open(data, reading)
+    opened = run.study.open(data, run.reading)
 
     from jaxenc.robust.scorecard import scorecard
 
@@ -140,8 +126,7 @@ def scorecard(
         opened,
         constraints=limits.constraints(),
         uncertainty=uncertainty.build(),
-        seed=seed,
         **arguments,
-        **models.arguments(),
+        **run.arguments(),
     )
-    deliver(result, out=out, json=json, files={POLICY: result.policy}, note=note)
+    deliver(result, out=out, json=run.json, files={POLICY: result.policy}, note=run.note)

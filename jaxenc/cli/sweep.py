@@ -9,8 +9,8 @@ from cyclopts import Parameter
 
 from jaxenc.cli.console import say
 from jaxenc.cli.options import Json
-from jaxenc.data.output import json_text
 from jaxenc.errors import DataError
+from jaxenc.files.output import json_text
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -29,6 +29,7 @@ def sweep(
     threads: Annotated[int | None, Parameter(metavar="N")] = None,
     memory: Annotated[float, Parameter(metavar="GB")] = 2.0,
     chunk: Annotated[int | None, Parameter(metavar="N")] = None,
+    patience: Annotated[float | None, Parameter(metavar="SECONDS")] = None,
     json: Json = False,
 ) -> None:
     """Measure methods against simulated truth, over a grid of settings and seeds.
@@ -38,29 +39,34 @@ def sweep(
         out: The folder for the results. Run again with the same folder to resume.
         seed: The first seed, in place of the config's first_seed.
         seeds: Replicates in each cell, in place of the config's seeds.
-        plugin: A Python file to RUN, whose SIMULATORS and POLICIES the config may then name.
+        plugin: A Python file to RUN, whose SIMULATORS, POLICIES and CONSTRAINTS the config may then name.
         workers: Start this many Dask workers on this machine, listening on loopback.
         scheduler: Join the Dask cluster at this address.
         threads: Chunks to run at once without Dask. By default, one more than the cores.
         memory: What the replicates in flight may use on each device.
         chunk: Replicates in each saved file, which is the most work that an interruption loses per thread.
+        patience: How long to wait while a cluster has no worker that can work, or does not answer: 120.
     """
     from jaxenc.estimation.result import json_ready
+    from jaxenc.sweeps.cluster import PATIENCE
     from jaxenc.sweeps.config import read_config
+    from jaxenc.sweeps.grid import named_limits
     from jaxenc.sweeps.run import sweep
     from jaxenc.sweeps.store import RESULTS
     from jaxenc.sweeps.summary import summarise_sweep
 
     flags = {key: value for key, value in (("first_seed", seed), ("seeds", seeds)) if value is not None}
+    own = {} if plugin is None else _run_plugin(plugin)
     table = sweep(
-        read_config(config).model_dump() | flags,
+        read_config(config, named_limits(own.get("constraints"))).model_dump() | flags,
         out,
-        **({} if plugin is None else _run_plugin(plugin)),
+        **own,
         workers=workers,
         scheduler=scheduler,
         threads=threads,
         memory=memory,
         chunk=chunk,
+        patience=PATIENCE if patience is None else patience,
     )
     summary = summarise_sweep(table)
     if json:
@@ -77,12 +83,14 @@ def _run_plugin(path: Path) -> dict[str, Any]:
         names = runpy.run_path(str(path), run_name="jaxenc_plugin")
     except Exception as error:
         raise DataError(f"The plugin {path} raised {type(error).__name__}: {error}") from error
-    if "SIMULATORS" not in names and not isinstance(names.get("POLICIES"), Mapping):
+    if "SIMULATORS" not in names and not any(
+        isinstance(names.get(key), Mapping) for key in ("POLICIES", "CONSTRAINTS")
+    ):
         raise DataError(
             f"The plugin {path} defines neither SIMULATORS (a list of jaxenc.Simulator) nor POLICIES "
-            "(a dictionary from names to models)."
+            "(a dictionary from names to models), nor CONSTRAINTS."
         )
-    return {"simulators": names.get("SIMULATORS", ()), "policies": names.get("POLICIES")}
+    return {key.lower(): names[key] for key in ("SIMULATORS", "POLICIES", "CONSTRAINTS") if key in names}
 
 
 def _readable(summary: "pd.DataFrame") -> str:

@@ -7,14 +7,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxenc.data.study import Study
+from jaxenc.datasets import several_arms
 from jaxenc.datasets.models import MODELS
 from jaxenc.datasets.noisy import HELD_OUT, TUNING
 from jaxenc.datasets.pretrial import PRETRIAL
 from jaxenc.datasets.simulator import Simulator, checked_draw, data_key
 from jaxenc.errors import DataError, suggest
+from jaxenc.study.study import Study
 
-SIMULATORS: dict[str, Simulator] = {one.name: one for one in (*MODELS, *TUNING, *HELD_OUT, PRETRIAL)}
+NOISY = (*TUNING, *HELD_OUT, *several_arms.TUNING, *several_arms.HELD_OUT)
+SIMULATORS: dict[str, Simulator] = {one.name: one for one in (*MODELS, *NOISY, PRETRIAL)}
 
 
 def find_simulator(name: str, among: Mapping[str, Simulator] = SIMULATORS) -> Simulator:
@@ -30,7 +32,8 @@ def simulate(simulator: str | Simulator, rows: int, *, seed: int = 0) -> pd.Data
     The columns are ``encouraged``, ``treated``, ``outcome``, ``group``, the covariates, and the truth:
     ``true_propensity``, ``true_takeup_0`` and ``_1``, ``true_outcome_0`` and ``_1`` (without and with
     encouragement) and ``true_efficacy``. A simulator that draws ``weights`` or a ``cluster`` adds those.
-    Categories are text labels.
+    Categories are text labels. With several arms, ``encouraged`` holds their labels, and the truth has a
+    column for each, such as ``true_takeup_text``.
     """
     if not isinstance(simulator, Simulator):
         simulator = find_simulator(simulator)
@@ -39,19 +42,23 @@ def simulate(simulator: str | Simulator, rows: int, *, seed: int = 0) -> pd.Data
     if not isinstance(seed, Integral) or not 0 <= int(seed) < 2**32:
         raise DataError(f"seed is {seed!r}. Give a whole number from 0 to {2**32 - 1}.")
     draw = checked_draw(simulator, data_key(int(seed)), int(rows))
+    arms, several = simulator.arms, len(simulator.arms) > 2
+    chances = [f"true_propensity_{label}" for label in arms[1:]] if several else ["true_propensity"]
     whole = {"encouraged": draw.encouraged, "treated": draw.treated, "group": draw.group}
     real = {
         "outcome": draw.outcome,
         **dict(zip(simulator.covariates, draw.covariates.T, strict=True)),
-        "true_propensity": draw.truth.propensity,
-        **{f"true_takeup_{arm}": draw.truth.takeup[arm] for arm in (0, 1)},
-        **{f"true_outcome_{arm}": draw.truth.outcome[arm] for arm in (0, 1)},
+        **dict(zip(chances, np.atleast_2d(draw.truth.propensity), strict=True)),
+        **{f"true_takeup_{label}": draw.truth.takeup[arm] for arm, label in enumerate(arms)},
+        **{f"true_outcome_{label}": draw.truth.outcome[arm] for arm, label in enumerate(arms)},
         **({} if draw.efficacy is None else {"true_efficacy": draw.efficacy}),
     }
     table = pd.DataFrame(
         {name: values.astype(np.int64) for name, values in whole.items()}
         | {name: values.astype(np.float64) for name, values in real.items()}
     )
+    if several:
+        table["encouraged"] = np.array(arms)[table["encouraged"]]
     for name, levels in simulator.categories.items():
         # Padded with zeros, the labels sort as their codes do.
         labels = np.array([f"{name} {code:0{len(str(levels))}d}" for code in range(levels)])
@@ -69,6 +76,8 @@ def simulated_study(simulator: Simulator, table: pd.DataFrame, *, sees_group: bo
     sampling: dict[str, Any] = {
         role: role for role in ("weights", "cluster") if role in table and role not in simulator.covariates
     }
+    if len(simulator.arms) > 2:
+        sampling |= {"control": simulator.arms[0], "doses": simulator.arms[1:] if simulator.doses else ()}
     return Study(
         table,
         encouragement="encouraged",

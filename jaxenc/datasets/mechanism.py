@@ -2,18 +2,22 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from jaxenc.datasets.simulator import Draw, Simulator
+from jaxenc.estimation.arms import drawn_arm
 from jaxenc.estimation.moments import Array
 from jaxenc.estimation.scores import Predictions
 
 
-class Response(NamedTuple):
-    """How people respond, given covariates and group. Each field is a number or one value for each row."""
+class PotentialResponse(NamedTuple):
+    """How people respond, given covariates and group. Each field is a number or one value for each row.
+
+    With several arms, ``propensity`` and ``responsiveness`` are tuples of those, one for each encouragement.
+    """
 
     propensity: Array
     takeup: Array  # without encouragement
@@ -27,7 +31,7 @@ class Response(NamedTuple):
 class Sampling(NamedTuple):
     """How a study's rows depart from independent draws of equal weight."""
 
-    clusters: Callable[[int], jax.Array] | None = None  # the codes of so many rows
+    clusters: Callable[[int], jax.Array] | None = None  # from a number of rows to their cluster codes
     encourages_clusters: bool = False  # one draw decides for a whole cluster
     weights: Callable[[jax.Array], jax.Array] | None = None  # from the [d, n] covariates
 
@@ -66,43 +70,54 @@ def two_groups(
     name: str,
     covariates: Sequence[str] | int,
     people: People,
-    respond: Callable[[jax.Array, float], Response],
+    respond: Callable[[jax.Array, float], PotentialResponse],
     noise: Noise = normal_noise,
     sampling: Sampling = INDEPENDENT,
     categories: Mapping[str, int] | None = None,
+    **offers: Any,
 ) -> Simulator:
     """A simulator in which encouragement is random given the covariates and the group.
 
     Each person has an unrecorded reluctance, and takes the treatment if it is below their chance of take-up.
-    ``Response.selection`` ties it to the outcome, which confounds any comparison of treated and untreated.
+    ``PotentialResponse.selection`` ties it to the outcome, which confounds treated against untreated.
 
-    Draws are float32 whatever JAX's settings, so that a seed always means the same rows.
+    Draws are float32 whatever JAX's settings, so that a seed always means the same rows. ``offers`` are
+    the arms and prices of a ``Simulator``.
     """
 
     def draw(key: jax.Array, rows: int) -> Draw:
         people_key, choice_key, noise_key = jax.random.split(key, 3)
         x, chance = people(people_key, rows)
-        luck = jax.random.uniform(choice_key, (3, rows), jnp.float32)
-        group = luck[0] < chance
+        uniform = jax.random.uniform(choice_key, (3, rows), jnp.float32)
+        group = uniform[0] < chance
 
         both = jax.tree.map(
             lambda *fields: jnp.stack([jnp.broadcast_to(jnp.float32(field), (rows,)) for field in fields]),
             respond(x, 0.0),
             respond(x, 1.0),
         )
-        takeup = jnp.stack([both.takeup, both.takeup + both.responsiveness], axis=1)
+        moved = jax.tree.leaves(both.responsiveness)
+        takeup = jnp.stack([both.takeup, *(both.takeup + one for one in moved)], axis=1)
         outcome = both.baseline[:, None] + takeup * both.efficacy[:, None]
-        outcome = outcome.at[:, 1].add(both.direct)
+        outcome = outcome.at[:, 1:].add(both.direct[:, None])
 
         def own(by_group: jax.Array) -> jax.Array:
             return jnp.where(jnp.broadcast_to(group, by_group.shape[1:]), by_group[1], by_group[0])
 
-        truth = Predictions(own(both.propensity), own(takeup), own(outcome))
+        truth = Predictions(
+            own(jnp.stack(both.propensity, axis=1) if moved[1:] else both.propensity),
+            own(takeup),
+            own(outcome),
+        )
         cluster = sampling.clusters(rows) if sampling.clusters else None
-        encouraged = (luck[1, cluster] if sampling.encourages_clusters else luck[1]) < truth.propensity
-        treated = (luck[2] < jnp.where(encouraged, truth.takeup[1], truth.takeup[0])).astype(jnp.float32)
+        encouraged = drawn_arm(
+            uniform[1, cluster] if sampling.encourages_clusters else uniform[1], truth.propensity
+        )
+        treated = (uniform[2] < jnp.take_along_axis(truth.takeup, encouraged[None], axis=0)[0]).astype(
+            jnp.float32
+        )
         mean = own(both.baseline) + treated * own(both.efficacy)
-        mean += jnp.where(encouraged, own(both.direct), 0) + own(both.selection) * (1 - 2 * luck[2])
+        mean += jnp.where(encouraged, own(both.direct), 0) + own(both.selection) * (1 - 2 * uniform[2])
         return Draw(
             covariates=x.T,
             group=group.astype(jnp.int32),
@@ -119,4 +134,4 @@ def two_groups(
         )
 
     names = [f"x{i + 1}" for i in range(covariates)] if isinstance(covariates, int) else covariates
-    return Simulator(name, tuple(names), 2, draw, categories or {})
+    return Simulator(name, tuple(names), 2, draw, categories or {}, **offers)

@@ -1,16 +1,17 @@
 """What a simulator is: a pure function that draws a study together with its truth."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import KW_ONLY, dataclass, field
 from numbers import Integral
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from jaxenc.errors import DataError
+from jaxenc.errors import DataError, check_choice
 from jaxenc.estimation.moments import Array
 from jaxenc.estimation.scores import Predictions
+from jaxenc.files import limits
 
 
 class Draw(NamedTuple):
@@ -24,14 +25,14 @@ class Draw(NamedTuple):
 
     covariates: Array  # [n, d]
     group: Array  # [n] integers from 0
-    encouraged: Array  # [n] 0 or 1
+    encouraged: Array  # [n] 0 or 1; with several arms, the arm's place
     treated: Array  # [n] 0 or 1
     outcome: Array  # [n] higher is better
     truth: Predictions  # the propensity, and take-up and mean outcome under each arm
     efficacy: Array | None = None  # [n] the effect of the treatment on the outcome
     group_probability: Array | None = None  # [groups, n] P(group | covariates)
-    takeup_by_group: Array | None = None  # [groups, 2, n]
-    outcome_by_group: Array | None = None  # [groups, 2, n]
+    takeup_by_group: Array | None = None  # [groups, arms, n]
+    outcome_by_group: Array | None = None  # [groups, arms, n]
     weights: Array | None = None  # [n] sampling weights, above 0
     cluster: Array | None = None  # [n] integers from 0 to below n
 
@@ -44,6 +45,8 @@ class Simulator:
     """A named source of studies. ``draw(key, rows)`` must be pure and work under ``jit`` and ``vmap``.
 
     ``categories`` gives the number of levels of each covariate that holds the codes 0, 1, 2… of a category.
+    ``arms`` labels several arms, the control first, and ``doses`` says that the others are in rising order.
+    ``prices`` has one for each encouragement, to be ``paid_on`` "offer" or "takeup".
     """
 
     name: str
@@ -51,31 +54,48 @@ class Simulator:
     groups: int
     draw: Callable[[jax.Array, int], Draw]
     categories: Mapping[str, int] = field(default_factory=dict, hash=False)
+    _: KW_ONLY
+    arms: tuple[str, ...] = ("0", "1")
+    doses: bool = False
+    prices: tuple[float, ...] = ()
+    paid_on: str = "offer"
 
     def __post_init__(self) -> None:
+        source = f"Simulator {self.name!r}"
         object.__setattr__(self, "covariates", tuple(self.covariates))
         if not self.covariates or len(set(self.covariates)) < len(self.covariates):
-            raise DataError(
-                f"Simulator {self.name!r} has covariates {self.covariates}. Give each column its own name."
-            )
+            raise DataError(f"{source} has covariates {self.covariates}. Give each column its own name.")
         taken = [name for name in self.covariates if name in _RESERVED or name.startswith("true_")]
         if taken:
             raise DataError(
-                f"Simulator {self.name!r} has a covariate {taken[0]!r}, a name that simulated tables use "
+                f"{source} has a covariate {taken[0]!r}, a name that simulated tables use "
                 "for another column. Rename it."
             )
+        object.__setattr__(self, "arms", tuple(map(str, self.arms)))
+        object.__setattr__(self, "prices", tuple(map(float, self.prices)))
+        if not 2 <= len(set(self.arms)) == len(self.arms) <= limits.ARMS:
+            raise DataError(
+                f"{source} has arms {self.arms}. Give 2 to {limits.ARMS} labels, the control first."
+            )
+        if self.prices and (
+            len(self.prices) != len(self.arms) - 1 or not all(0 <= one < np.inf for one in self.prices)
+        ):
+            raise DataError(
+                f"{source} has prices {self.prices}. Give one, 0 or more, for each arm but the control."
+            )
+        check_choice("paid_on", self.paid_on, ("offer", "takeup"))
         if self.groups < 1:
-            raise DataError(f"Simulator {self.name!r} has groups={self.groups}. Use 1 for no grouping.")
+            raise DataError(f"{source} has groups={self.groups}. Use 1 for no grouping.")
         for name, levels in self.categories.items():
             if name not in self.covariates or not isinstance(levels, Integral) or levels < 3:
                 raise DataError(
-                    f"Simulator {self.name!r} has the category {name!r} of {levels!r} levels. Name one of "
+                    f"{source} has the category {name!r} of {levels!r} levels. Name one of "
                     "its covariates, and give at least 3 levels; a covariate of 0 and 1 needs no entry."
                 )
 
 
 def data_key(seed: int | jax.Array) -> jax.Array:
-    """The key that a seed gives to the data, apart from those that it gives to the folds and the solver."""
+    """The random key for a seed's data, independent of its keys for the folds and the solver."""
     return jax.random.fold_in(jax.random.key(seed), 0xDA7A)
 
 
@@ -91,21 +111,26 @@ def checked_draw(simulator: Simulator, key: jax.Array, rows: int) -> Draw:
         raise DataError(
             f"{source} must give takeup_by_group and outcome_by_group together, and group_probability too."
         )
-    groups = simulator.groups
+    groups, arms = simulator.groups, len(simulator.arms)
     codes, binary = np.arange(groups), np.arange(2)
     fields = [
         ("covariates", draw.covariates, (rows, len(simulator.covariates)), "finite"),
         ("group", draw.group, (rows,), codes),
-        ("encouraged", draw.encouraged, (rows,), binary),
+        ("encouraged", draw.encouraged, (rows,), np.arange(arms)),
         ("treated", draw.treated, (rows,), binary),
         ("outcome", draw.outcome, (rows,), "finite"),
-        ("truth.propensity", draw.truth.propensity, (rows,), "probability"),
-        ("truth.takeup", draw.truth.takeup, (2, rows), "probability"),
-        ("truth.outcome", draw.truth.outcome, (2, rows), "finite"),
+        (
+            "truth.propensity",
+            draw.truth.propensity,
+            (rows,) if arms == 2 else (arms - 1, rows),
+            "probability",
+        ),
+        ("truth.takeup", draw.truth.takeup, (arms, rows), "probability"),
+        ("truth.outcome", draw.truth.outcome, (arms, rows), "finite"),
         ("efficacy", draw.efficacy, (rows,), "finite"),
         ("group_probability", draw.group_probability, (groups, rows), "probability"),
-        ("takeup_by_group", draw.takeup_by_group, (groups, 2, rows), "probability"),
-        ("outcome_by_group", draw.outcome_by_group, (groups, 2, rows), "finite"),
+        ("takeup_by_group", draw.takeup_by_group, (groups, arms, rows), "probability"),
+        ("outcome_by_group", draw.outcome_by_group, (groups, arms, rows), "finite"),
         ("weights", draw.weights, (rows,), "positive"),
         ("cluster", draw.cluster, (rows,), np.arange(rows)),
     ]

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxenc.effect_model.regression import Readings
+from jaxenc.effect_model.regression import WeightedTargets
 from jaxenc.effect_model.shrinkage import softmax
 from jaxenc.estimation.loops import repeat
 from jaxenc.estimation.moments import Array, namespace, product
@@ -12,15 +12,17 @@ OWN_LOSS = 0.5
 STEPS = 60
 
 
-def blend(held_out: Array, readings: Readings, prior: np.ndarray) -> Array:
+def blend(held_out: Array, targets: WeightedTargets, prior: np.ndarray, inflation: Array = 1.0) -> Array:
     """Weights for the candidates whose [m, n] held-out predictions these are, by Q-aggregation.
 
     The weights minimise a mix of the blend's squared loss and the candidates' own, as log-likelihoods, plus
     their divergence from the ``prior`` weights. Stacking alone would fit the noise in the losses, and picking
-    the best would throw away candidates that the data cannot tell from it.
+    the best would throw away candidates that the data cannot tell from it. The noise is taken to be
+    ``inflation`` times as large as the targets show.
     """
     xp = namespace(held_out)
-    share, residual, mean, error = readings.standardised()
+    share, residual, mean, error = targets.standardised()
+    residual, error = residual / inflation, error * inflation
     predicted, log_prior = (held_out - mean) / error, xp.asarray(np.log(prior), held_out.dtype)
     gram, moment = product(predicted * share[None, :], predicted.T), product(predicted, residual)
     sizes = xp.diagonal(gram)

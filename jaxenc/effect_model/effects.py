@@ -1,23 +1,29 @@
 """``effects``: each person's responsiveness, efficacy and gain, for a study's rows and for new people."""
 
-from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxenc.data.read import open_table
-from jaxenc.data.study import Study
-from jaxenc.data.table import Table
 from jaxenc.effect_model.fitting import EffectFitter, predict
-from jaxenc.effect_model.model import GAIN_PRIOR, ROUTES, Predicted
+from jaxenc.effect_model.inputs import Inputs
+from jaxenc.effect_model.model import ROUTES, Predicted
 from jaxenc.effect_model.regression import CANDIDATES
+from jaxenc.errors import emit
+from jaxenc.estimation.arms import lifts
 from jaxenc.estimation.crossfit import CrossFit
 from jaxenc.estimation.evaluate import require_overlap
 from jaxenc.estimation.glm import fit_glm, indicator_steps
-from jaxenc.estimation.result import emit
-from jaxenc.estimation.selection import standardised_mean
+from jaxenc.estimation.inputs import study_for
+from jaxenc.estimation.selection import t_statistic
+from jaxenc.files.read import open_table
+from jaxenc.files.table import Table
+from jaxenc.study.offers import Offers
+from jaxenc.study.rows import crossed
+from jaxenc.study.settings import read_costs
+from jaxenc.study.study import Study
+from jaxenc.wording.sentences import say
 
 STRONG_F = 10.0
 """The usual rule of thumb for an instrument: a first-stage F statistic of at least 10."""
@@ -31,6 +37,9 @@ class EffectModel:
     encouragement on the outcome, and assumes nothing of the kind, so it need not be their product. The last
     two are in the outcome's units and sign. Efficacy is net of the cost of treatment, and gain of all costs.
 
+    With several arms, each encouragement has the columns ``responsiveness_LABEL`` and ``gain_LABEL``. A plain
+    trial has only the gain; the others are blank.
+
     Attributes:
         varies: Whether the data show that the gain differs between people. If not, it is one number.
         weights: Each candidate's share of the predicted gain, by ``route`` and ``candidate``.
@@ -40,26 +49,20 @@ class EffectModel:
     def __init__(self, fitter: EffectFitter) -> None:
         self._fitter, self._model = fitter, fitter.fit_without(None)
         crossfit, study = fitter.crossfit, fitter.study
-        takeup = np.diff(crossfit.scores().takeup, axis=0)[0]
-        strength = standardised_mean(takeup, crossfit.sample, np.arange(study.rows))
+        takeup = np.atleast_2d(lifts(crossfit.scores().takeup)).mean(axis=0)
+        strength = t_statistic(study, takeup)
         # Where take-up follows the encouragement exactly, its effect has no error to divide by.
         self._identified = strength**2 > STRONG_F or (not strength and abs(takeup.mean()) > 0.5)
+        self._identified &= study.roles.treatment is not None
         self.varies = bool(self._model.varies)
-        self.weights = pd.DataFrame(
-            {
-                "route": np.repeat(ROUTES, GAIN_PRIOR.shape[1]),
-                "candidate": np.tile(CANDIDATES, len(ROUTES)),
-                "weight": self._model.gain_weights.astype(float),
-            }
+        labels = {"route": np.repeat(ROUTES, len(CANDIDATES)), "candidate": np.tile(CANDIDATES, len(ROUTES))}
+        self.weights = pd.DataFrame(labels | {"weight": self._model.gain_weights.astype(float)})
+        cautions = (
+            [say("efficacy-not-identified", study=study)]
+            if study.roles.treatment and not self._identified
+            else []
         )
-        self.warnings = (*self._cautions(), *study.warnings, *crossfit.warnings)
-
-    def _cautions(self) -> Iterator[str]:
-        if not self._identified:
-            yield (
-                f"Encouragement moves {self._fitter.study.roles.treatment!r} too little to show what the "
-                "treatment does, so efficacy is blank. The gain does not depend on it."
-            )
+        self.warnings = (*cautions, *study.warnings, *crossfit.warnings)
 
     def __repr__(self) -> str:
         study = self._fitter.study
@@ -68,12 +71,27 @@ class EffectModel:
 
     def _frame(self, predicted: Predicted, index: pd.Index | None) -> pd.DataFrame:
         study = self._fitter.study
+
+        def by_arm(name: str, lines: np.ndarray) -> dict[str, np.ndarray]:
+            names = [f"{name}_{label}" for label in study.arm_labels[1:]] if study._several_arms else [name]
+            return dict(zip(names, np.atleast_2d(lines), strict=True))
+
         columns = {
-            "responsiveness": predicted.responsiveness,
+            **by_arm("responsiveness", predicted.responsiveness * (1 if study.roles.treatment else np.nan)),
             "efficacy": predicted.efficacy if self._identified else np.nan,
-            "gain": predicted.gain - study.sign * study.encouragement_cost,
+            **by_arm("gain", predicted.gain),
         }
         return pd.DataFrame(columns, index=index)
+
+    def _net(self, predicted: Predicted, people: Table, inputs: Inputs) -> Predicted:
+        """Predictions for new people less their costs, which may be columns of theirs."""
+        fitter, study, takeup = self._fitter, self._fitter.study, 0.0
+        offers = Offers(study.arm_labels, tuple(one for one in study._offers.eligible if people.has(one[1])))
+        costs = read_costs(people, study.arm_labels, study._given, offers.allowed(people))
+        if np.ndim(costs["treatment_cost"]) == 2:
+            known, controls = fitter.inputs.columns.astype(float), study.weights * (study.arm == 0)
+            takeup = fit_glm(known, study.treated, controls, indicator_steps(known)).predict(inputs.columns)
+        return fitter.net(predicted, takeup, **costs)
 
     @cached_property
     def table(self) -> pd.DataFrame:
@@ -81,7 +99,9 @@ class EffectModel:
 
         The index is the row's position in the input.
         """
-        return self._frame(self._fitter.out_of_fold(), pd.Index(self._fitter.study.kept, name="row"))
+        fitter, study = self._fitter, self._fitter.study
+        predicted = fitter.net(fitter.out_of_fold(), fitter.crossfit.predictions.takeup[0], **study._costs())
+        return self._frame(predicted, pd.Index(study.kept, name="row"))
 
     def predict(self, table: Any, **reading: Any) -> pd.DataFrame:
         """The ``responsiveness``, ``efficacy`` and ``gain`` of new people, from the model of every row.
@@ -90,33 +110,35 @@ class EffectModel:
         the effects are averaged over each person's chances of being in each group.
         """
         fitter, people = self._fitter, open_table(table, **reading)
-        group = fitter.study.roles.group
-        hidden = group is not None and not people.has(group)
+        hidden = [name for name in fitter.study.roles.groups if not people.has(name)]
         for name in fitter.encoder.columns:
-            if not (hidden and name == group):
+            if name not in hidden:
                 people.find(name, "effect model's column")
         notes: tuple[str, ...] = ()
         if not len(people):
-            predicted = Predicted(*np.zeros((len(Predicted._fields), 0)))
+            predicted = Predicted(*(line[..., :0] for line in predict(self._model, fitter.inputs.take([0]))))
         elif hidden:
-            predicted, notes = self._over_groups(people, str(group))
+            predicted, notes = self._over_groups(people, hidden)
         else:
             inputs, notes = fitter.read(people)
-            predicted = predict(self._model, inputs)
+            predicted = self._net(predict(self._model, inputs), people, inputs)
         emit((*people.notes, *notes))
         return self._frame(predicted, table.index if isinstance(table, pd.DataFrame) else None)
 
-    def _over_groups(self, people: Table, group: str) -> tuple[Predicted, tuple[str, ...]]:
+    def _over_groups(self, people: Table, hidden: list[str]) -> tuple[Predicted, tuple[str, ...]]:
         fitter, study = self._fitter, self._fitter.study
-        blind = EffectFitter(fitter.crossfit, set(fitter.encoder.columns) - {group})
+        blind = EffectFitter(fitter.crossfit, set(fitter.encoder.columns) - set(hidden))
         (new, notes), known = blind.read(people), blind.inputs.columns.astype(float)
-        frame, total, mass = people.to_frame(), 0.0, 0.0
-        for code in range(len(study.group_labels)):
-            member = study.group == code
-            chance = fit_glm(known, member * 1.0, study.weights, indicator_steps(known)).predict(new.columns)
-            inputs = fitter.read(frame.assign(**{group: study.table[group].iloc[member.argmax()]}))[0]
-            total, mass = total + chance * np.array(predict(self._model, inputs)), mass + chance
-        return Predicted(*np.divide(total, mass)), notes
+        frame, cells = people.to_frame(), crossed([study._table.labels(name).codes for name in hidden])
+        chances, by_group = [], []
+        for member in cells == np.arange(cells.max() + 1)[:, None]:
+            chances.append(
+                fit_glm(known, member * 1.0, study.weights, indicator_steps(known)).predict(new.columns)
+            )
+            inputs = fitter.read(frame.assign(**study.table[hidden].iloc[member.argmax()]))[0]
+            by_group.append(self._net(predict(self._model, inputs), people, inputs))
+        totals = (sum(map(np.multiply, chances, lines)) for lines in zip(*by_group, strict=True))
+        return Predicted(*(total / sum(chances) for total in totals)), notes
 
 
 def effects(study: Study, *, nuisance: Any = "auto", folds: int = 5, seed: int = 0) -> EffectModel:
@@ -132,7 +154,7 @@ def effects(study: Study, *, nuisance: Any = "auto", folds: int = 5, seed: int =
         folds: For cross-fitting the nuisances and the effects.
         seed: Fixes the folds.
     """
-    crossfit = CrossFit(study, nuisance=nuisance, folds=folds, seed=seed)
+    crossfit = CrossFit(study_for(study, nuisance), nuisance=nuisance, folds=folds, seed=seed)
     require_overlap(crossfit)
     model = EffectModel(EffectFitter(crossfit))
     emit(model.warnings)

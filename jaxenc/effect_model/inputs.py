@@ -1,4 +1,4 @@
-"""The covariates as the effect model reads them: tamed numbers, and a code for each large category."""
+"""The covariates as the effect model reads them: winsorised numbers, and a code for each large category."""
 
 from typing import NamedTuple
 
@@ -9,7 +9,7 @@ from jaxenc.estimation.glm import indicator_steps
 from jaxenc.estimation.moments import Array, namespace
 
 POOL_ABOVE = 20
-"""A category with more levels than this has them pooled. A smaller one has a column for each level."""
+"""A category with more levels than this gets random effects. A smaller one has a column for each level."""
 SAMPLE = 2048
 """Evenly spaced rows that are enough to place a quantile."""
 TAIL = 500
@@ -17,10 +17,18 @@ TAIL = 500
 
 
 class Inputs(NamedTuple):
-    """The rows of a table. The highest code allowed stands for a level that was never seen."""
+    """Covariates as numbers and as category codes. The highest code stands for an unseen level."""
 
     columns: Array  # [d, n]
     codes: Array  # [c, n] integers
+
+    @classmethod
+    def of(cls, encoded: Array, coded: np.ndarray) -> "Inputs":
+        """[d, n] encoded columns, parted by which are ``coded``. Zeros stand in if none is a number."""
+        columns = (
+            namespace(encoded).zeros((1, encoded.shape[1]), encoded.dtype) if coded.all() else encoded[~coded]
+        )
+        return cls(columns, encoded[coded].astype(int))
 
     def take(self, rows: Array) -> "Inputs":
         """Some of the rows."""
@@ -51,8 +59,8 @@ class Scaling(NamedTuple):
         low, high = ordered[:, count // TAIL], ordered[:, -1 - count // TAIL]
         whole = (steps > 0) | (low == high)
         low, high = xp.where(whole, columns.min(axis=1), low), xp.where(whole, columns.max(axis=1), high)
-        tamed = xp.clip(columns, low[:, None], high[:, None])
-        centre, spread = tamed.mean(axis=1), tamed.std(axis=1)
+        clipped = xp.clip(columns, low[:, None], high[:, None])
+        centre, spread = clipped.mean(axis=1), clipped.std(axis=1)
         unit = xp.where(steps > 0, steps, xp.where(high > low, spread, 1))
         ordered = (xp.clip(ordered, low[:, None], high[:, None]) - centre[:, None]) / unit[:, None]
         # Each cut lies between two values, so that rounding cannot carry tied rows across it.
@@ -60,7 +68,7 @@ class Scaling(NamedTuple):
         above = xp.where(ordered[:, None, :] > at[:, :, None] + 1e-4, ordered[:, None, :], xp.inf).min(axis=2)
         return cls(low, high, centre, unit, xp.minimum((at + above) / 2, at + 0.25))
 
-    def apply(self, columns: Array) -> Array:
-        """Scale [d, n] raw columns."""
-        tamed = namespace(columns, self.low).clip(columns, self.low[:, None], self.high[:, None])
-        return (tamed - self.centre[:, None]) / self.unit[:, None]
+    def apply(self, raw: Inputs) -> Inputs:
+        """The inputs with their columns clipped, centred and scaled."""
+        clipped = namespace(raw.columns, self.low).clip(raw.columns, self.low[:, None], self.high[:, None])
+        return raw._replace(columns=(clipped - self.centre[:, None]) / self.unit[:, None])

@@ -1,4 +1,4 @@
-"""From a study's rows to readings of its effects, with as little noise as the design allows.
+"""Pseudo-outcomes of a study's effects and their precisions, with as little noise as the design allows.
 
 Each is the residual-on-residual form of Nie and Wager's R-learner. It has the conditional mean of the doubly
 robust score, and gives little weight to a row whose arm was all but certain.
@@ -8,9 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxenc.effect_model.regression import Readings
+from jaxenc.effect_model.regression import WeightedTargets
 from jaxenc.effect_model.shrinkage import totals_by
-from jaxenc.estimation.moments import Array, Sample, namespace
+from jaxenc.estimation.arms import any_arm, lifts
+from jaxenc.estimation.linalg import eigh
+from jaxenc.estimation.moments import Array, Sample, namespace, product
 from jaxenc.estimation.scores import Predictions
 
 TAIL = 0.02
@@ -24,11 +26,12 @@ BAND_PRIOR, QUIETEST = 50, 0.15
 class Observed(NamedTuple):
     """A study's rows, with predictions that were cross-fitted from those rows alone."""
 
-    encouraged: Array  # [n]
+    encouraged: Array  # the study's assignment, as a policy
     treated: Array  # [n]
     outcome: Array  # [n]
     predictions: Predictions
     sample: Sample
+    response: Array | None = None  # [n] the inverse probability of having an outcome; zero if it is blank
 
 
 def _mean(values: Array, weights: Array) -> Array:
@@ -39,65 +42,91 @@ def _winsorised(values: Array, present: Array) -> Array:
     xp = namespace(values)
     sizes = xp.sort(xp.where(present, xp.abs(values), 0))
     most = sizes[len(sizes) - 1 - (TAIL * present.sum()).astype(int)]
-    # With few events nearly every residual is tiny, and the large ones are the signal. So nothing is pulled
+    # With few events nearly every residual is tiny, and the large ones are the events. So nothing is pulled
     # in below three standard deviations, reckoned without the few largest.
-    tamed = xp.minimum(xp.abs(values), sizes[-min(5, len(sizes))])
-    most = xp.maximum(most, 3 * xp.sqrt(_mean(tamed**2, present)))
+    capped = xp.minimum(xp.abs(values), sizes[-min(5, len(sizes))])
+    most = xp.maximum(most, 3 * xp.sqrt(_mean(capped**2, present)))
     return xp.clip(values, -most, most)
 
 
 class Residuals(NamedTuple):
     """What the covariates do not predict of each row. The outcome's are in units of ``unit``."""
 
-    encouragement: Array  # R − e
+    encouragement: Array  # R − e: [n], or with several arms [arms − 1, n]
     takeup: Array  # T − E[T | X]
     choice: Array  # T − E[T | X, R]: the part of take-up that the person chose
     outcome: Array  # Y − E[Y | X]
     level: Array  # Y about its mean
     unit: Array
-    sample: Sample
+    sample: Sample  # of the outcomes
+    everyone: Array  # [n] the weights of take-up, which is known where the outcome is not
 
     @classmethod
     def of(cls, observed: Observed) -> "Residuals":
         """The residuals in float32. They are formed first, so a large level costs the outcome no digits."""
-        encouraged, treated, outcome, (chance, takeup, expected), (weights, cluster) = observed
+        encouraged, treated, outcome, (chance, takeup, expected), (everyone, cluster), response = observed
+        weights = everyone if response is None else everyone * response
         xp = namespace(outcome, chance)
-        surprise = outcome - expected[0] - chance * (expected[1] - expected[0])
+        residual = outcome - expected[0] - any_arm(chance * lifts(expected))
         level = outcome - _mean(outcome, weights)
-        size = _mean(xp.abs(surprise), weights) + 1e-3 * _mean(xp.abs(level), weights)
+        size = _mean(xp.abs(residual), weights) + 1e-3 * _mean(xp.abs(level), weights)
         unit = xp.where(size > 0, size, 1)
         lines = (
             encouraged - chance,
-            treated - takeup[0] - chance * (takeup[1] - takeup[0]),
-            treated - takeup[0] - encouraged * (takeup[1] - takeup[0]),
-            surprise / unit,
+            treated - takeup[0] - any_arm(chance * lifts(takeup)),
+            treated - takeup[0] - any_arm(encouraged * lifts(takeup)),
+            residual / unit,
             level / unit,
             weights / _mean(weights, weights > 0),
+            everyone / _mean(everyone, everyone > 0),
         )
-        encouragement, takeup, choice, surprise, level, weights = (
+        encouragement, takeup, choice, residual, level, weights, everyone = (
             xp.asarray(one, "float32") for one in lines
         )
-        return cls(encouragement, takeup, choice, surprise, level, unit, Sample(weights, cluster))
+        return cls(encouragement, takeup, choice, residual, level, unit, Sample(weights, cluster), everyone)
 
-    def readings(self, response: Array, exposure: Array) -> Readings:
-        """Readings of f in response = exposure·f(X) + noise."""
+    def targets(self, response: Array, exposure: Array) -> WeightedTargets:
+        """R-learner targets for f in response = exposure·f(X) + noise."""
         weights, cluster = self.sample
-        return Readings(weights * exposure**2, weights * exposure * response, cluster)
+        return WeightedTargets(weights * exposure**2, weights * exposure * response, cluster)
+
+    @property
+    def of_everyone(self) -> "Residuals":
+        """The same rows, weighted for take-up."""
+        return self._replace(sample=self.sample._replace(weights=self.everyone))
+
+    def normal_equations(self, response: Array, keep: Array = True) -> tuple[Array, Array]:
+        """Those of the several arms' average effects on a ``response``, scaled to be precisions."""
+        weights = self.sample.weights * keep
+        weighted = self.encouragement * weights[None, :]
+        gram, moment = product(weighted, self.encouragement.T), product(weighted, response)
+        spread = self.targets(response, any_arm(self.encouragement)).where(keep)
+        noise = spread.standardised().error ** 2 * spread.precision.sum() + 1e-12
+        return gram / noise, moment / noise
+
+    def average_effect(self, response: Array) -> Array:
+        """What the arms' average effects explain of each row's ``response``, by least squares."""
+        if self.encouragement.ndim == 1:
+            return self.encouragement * self.slope(response, self.encouragement)
+        gram, moment = self.normal_equations(response)
+        spectrum, directions = eigh(gram)
+        slopes = product(directions, product(moment, directions) / (spectrum + 1e-6 * spectrum.max() + 1e-30))
+        return product(slopes, self.encouragement)
 
     def slope(self, response: Array, exposure: Array, keep: Array = True) -> Array:
-        """The same f as one number, from the rows that ``keep`` marks."""
-        precision, moment, _ = self.readings(response, exposure).where(keep)
+        """The weighted least-squares slope of ``response`` on ``exposure``, in the rows to ``keep``."""
+        precision, moment, _ = self.targets(response, exposure).where(keep)
         return moment.sum() / (precision.sum() + 1e-6)
 
-    def baseline(self) -> Readings:
-        """Readings of the mean outcome, which tells who has most to gain and whose outcome is noisiest."""
-        level = self.level - self.encouragement * self.slope(self.outcome, self.encouragement)
-        return self.readings(_winsorised(level, self.sample.weights > 0), namespace(level).ones_like(level))
+    def baseline(self) -> WeightedTargets:
+        """Targets for the mean outcome, which tells who has most to gain and whose outcome is noisiest."""
+        level = self.level - self.average_effect(self.outcome)
+        return self.targets(_winsorised(level, self.sample.weights > 0), namespace(level).ones_like(level))
 
-    def steadied(self, baseline: Array) -> "Residuals":
+    def precision_weighted(self, baseline: Array) -> "Residuals":
         """The same rows with the wildest outcomes pulled in, and weighted by the outcome's precision."""
         xp, weights = namespace(baseline), self.sample.weights
-        average = self.encouragement * self.slope(self.outcome, self.encouragement)
+        average = self.average_effect(self.outcome)
         noise, present = self.outcome - average, weights > 0
         band = (baseline[:, None] > BANDS[None, :]).sum(axis=1)
         squares = _winsorised(noise, present) ** 2
@@ -109,12 +138,12 @@ class Residuals(NamedTuple):
             sample=self.sample._replace(weights=weights / spread**2),
         )
 
-    def efficacy_by_choice(self, responsiveness: Array, keep: Array) -> Readings:
-        """Readings of efficacy that also compare those who chose the treatment with those who did not.
+    def efficacy_by_choice(self, responsiveness: Array, keep: Array) -> WeightedTargets:
+        """Targets for efficacy that also compare those who chose the treatment with those who did not.
 
         That comparison is several times sharper than the experiment's, and may be confounded. Its level is
         moved to the experiment's, so it misleads only if the confounding varies from person to person.
         """
-        prompted = self.encouragement * responsiveness
-        bias = self.slope(self.outcome, self.choice, keep) - self.slope(self.outcome, prompted, keep)
-        return self.readings(self.outcome - bias * self.choice, prompted + self.choice)
+        induced = any_arm(self.encouragement * responsiveness)
+        bias = self.slope(self.outcome, self.choice, keep) - self.slope(self.outcome, induced, keep)
+        return self.targets(self.outcome - bias * self.choice, induced + self.choice)

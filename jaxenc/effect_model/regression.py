@@ -8,6 +8,7 @@ from jaxenc.effect_model import terms
 from jaxenc.effect_model.inputs import Inputs
 from jaxenc.effect_model.shrinkage import pooled_levels, sparse_slopes, totals_by
 from jaxenc.estimation.glm import ridge_slopes
+from jaxenc.estimation.loops import summed_over_rows
 from jaxenc.estimation.moments import Array, namespace, product
 
 CANDIDATES = ("constant", "dense", "sparse", "non-linear")
@@ -17,8 +18,8 @@ RIDGE_UNIT = 100.0
 """Puts a column's precision where the GLM's grid of penalties expects it: that of 10,000 rows."""
 
 
-class Readings(NamedTuple):
-    """Each row's reading of an effect, as its precision and the reading times that precision.
+class WeightedTargets(NamedTuple):
+    """Each row's pseudo-outcome of an effect, stored as its precision and as precision × pseudo-outcome.
 
     In this form a row that says nothing, such as one who is not expected to respond, needs no division.
     """
@@ -27,8 +28,8 @@ class Readings(NamedTuple):
     moment: Array  # [n]
     cluster: Array | None = None  # [n] integers below n
 
-    def where(self, keep: Array) -> "Readings":
-        """The readings of the rows that ``keep`` marks."""
+    def where(self, keep: Array) -> "WeightedTargets":
+        """The same targets with zero precision outside the rows that ``keep`` marks."""
         return self._replace(precision=self.precision * keep, moment=self.moment * keep)
 
     def standardised(self) -> "Standardised":
@@ -47,7 +48,7 @@ class Readings(NamedTuple):
 
 
 class Standardised(NamedTuple):
-    """Readings in units that make ``residual @ column`` the z-score of a column of unit variance."""
+    """Centred targets, scaled to make ``residual @ column`` the z-score of a column of unit variance."""
 
     share: Array  # [n] each row's share of the precision
     residual: Array  # [n]
@@ -55,7 +56,7 @@ class Standardised(NamedTuple):
     error: Array  # the mean's standard error
 
 
-class Columns(NamedTuple):
+class DesignColumns(NamedTuple):
     """What a regression knows of its columns before it sees an outcome."""
 
     cuts: Array  # [d, CUTS] where each may step
@@ -69,33 +70,40 @@ class Regression(NamedTuple):
     intercepts: Array  # [4]
     slopes: Array  # [4, d]
     levels: Array  # [c, levels]
-    bent: Array  # [k] the places of the non-linear learner's columns
+    nonlinear: Array  # [k] the places of the non-linear learner's columns
     cuts: Array  # [k, CUTS]
     form: Array  # its quadratic form in their basis
 
     def predict(self, inputs: Inputs) -> Array:
         """Each candidate's predictions, [4, n]."""
         xp = namespace(inputs.columns, self.slopes)
-        base = terms.basis(xp.asarray(inputs.columns)[self.bent], self.cuts)
-        bend = (product(self.form, base) * base).sum(axis=0)
+        base = terms.basis(xp.asarray(inputs.columns)[self.nonlinear], self.cuts)
+        quadratic = (product(self.form, base) * base).sum(axis=0)
         pooled = xp.take_along_axis(self.levels, inputs.codes, axis=1).sum(axis=0)
-        rest = xp.stack([xp.zeros_like(bend), pooled, pooled, pooled + bend])
+        rest = xp.stack([xp.zeros_like(quadratic), pooled, pooled, pooled + quadratic])
         return self.intercepts[:, None] + product(self.slopes, inputs.columns) + rest
 
 
 def covariances(columns: Array, share: Array) -> tuple[Array, Array, Array]:
     """The weighted covariances of [d, n] columns once each is scaled, with their means and their scales."""
-    xp = namespace(columns)
-    weighted, centre = columns * xp.sqrt(share)[None, :], product(columns, share)
-    gram = product(weighted, weighted.T) - centre[:, None] * centre[None, :]
+    return _scaled(*summed_over_rows(_sums, columns, share))
+
+
+def _sums(columns: Array, share: Array) -> tuple[Array, Array]:
+    weighted = columns * namespace(columns).sqrt(share)[None, :]
+    return product(weighted, weighted.T), product(columns, share)
+
+
+def _scaled(products: Array, centre: Array) -> tuple[Array, Array, Array]:
+    xp, gram = namespace(products), products - centre[:, None] * centre[None, :]
     scale = xp.sqrt(xp.maximum(xp.diagonal(gram), terms.LEAST_VARIANCE))
     return gram / (scale[:, None] * scale[None, :]), centre, scale
 
 
-def regress(inputs: Inputs, known: Columns, readings: Readings) -> Regression:
-    """Fit every candidate to the readings. It takes NumPy arrays, or runs under ``jit`` and ``vmap``."""
-    xp, log_prior = namespace(inputs.columns, readings.moment), known.log_prior
-    share, residual, mean, error = readings.standardised()
+def regress(inputs: Inputs, design: DesignColumns, targets: WeightedTargets) -> Regression:
+    """Fit every candidate to the targets. It takes NumPy arrays, or runs under ``jit`` and ``vmap``."""
+    xp, log_prior = namespace(inputs.columns, targets.moment), design.log_prior
+    share, residual, mean, error = targets.standardised()
     if xp is np and share.any():
         present = np.flatnonzero(share)
         inputs, share, residual = inputs.take(present), share[present], residual[present]
@@ -103,11 +111,11 @@ def regress(inputs: Inputs, known: Columns, readings: Readings) -> Regression:
     scaled = (inputs.columns - centre[:, None]) / scale[:, None]
 
     # The levels are fitted to what the slopes leave, and then every candidate to what the levels leave.
-    levels = [xp.zeros((0, known.levels), share.dtype)]
+    levels = [xp.zeros((0, design.levels), share.dtype)]
     if len(inputs.codes):
         left = residual - share * product(sparse_slopes(gram, product(scaled, residual), log_prior), scaled)
     for codes in inputs.codes:
-        effect = pooled_levels(*(totals_by(codes, line, known.levels) for line in (share, left)))
+        effect = pooled_levels(*(totals_by(codes, line, design.levels) for line in (share, left)))
         effect -= product(effect[codes], share)
         residual, left = residual - share * effect[codes], left - share * effect[codes]
         levels.append(effect[None, :])
@@ -118,18 +126,23 @@ def regress(inputs: Inputs, known: Columns, readings: Readings) -> Regression:
 
     curved = residual - share * product(sparse, scaled)
     order = terms.screen(scaled, curved, product(scaled, curved) + sparse, log_prior)
-    bent, straight = order[: terms.BENT], order[:STRAIGHT]
-    columns, cuts = inputs.columns[bent], xp.asarray(known.cuts)[bent]
-    chosen = terms.likely_terms(columns, cuts, share, (residual, curved), log_prior[bent])
-    values = xp.concatenate([inputs.columns[straight], chosen.values])
+    nonlinear, straight = order[: terms.NONLINEAR], order[:STRAIGHT]
+    columns, cuts = inputs.columns[nonlinear], xp.asarray(design.cuts)[nonlinear]
+    chosen = terms.likely_terms(columns, cuts, share, (residual, curved), log_prior[nonlinear])
+
+    def sums(lines: Array, columns: Array, share: Array, residual: Array) -> tuple[Array, Array, Array]:
+        values = xp.concatenate([lines, chosen.values(columns, cuts)])
+        return *_sums(values, share), product(values, residual)
+
+    *products, moment = summed_over_rows(sums, inputs.columns[straight], columns, share, residual)
     priors = xp.concatenate([log_prior[straight] + float(np.log(terms.LINE)), chosen.log_prior])
-    gram, centres, scales = covariances(values, share)
-    found = sparse_slopes(gram, product(values, residual) / scales, priors) / scales
+    gram, centres, scales = _scaled(*products)
+    found = sparse_slopes(gram, moment / scales, priors) / scales
     kept = product(found[: len(straight)], xp.eye(len(order), dtype=found.dtype)[straight])
 
     slopes = xp.stack([xp.zeros_like(dense), dense / scale, sparse / scale, kept])
     offsets = xp.concatenate([product(slopes[:-1], centre), product(found, centres)[None]])
     form = chosen.form(found[len(straight) :])
     return Regression(
-        mean - error * offsets, error * slopes, error * xp.concatenate(levels), bent, cuts, error * form
+        mean - error * offsets, error * slopes, error * xp.concatenate(levels), nonlinear, cuts, error * form
     )

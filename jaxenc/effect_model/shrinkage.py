@@ -17,7 +17,7 @@ SIZE_PRIOR = np.array([0.5, 0.3, 0.15, 0.05])
 INCLUSION = 0.5
 """The prior chance that each of the ``EFFECTS`` is there at all."""
 LEVEL_SIZES = np.geomspace(0.5, 500, 21)
-"""The same for the levels of a category, which are equally likely on this scale."""
+"""The prior standard deviations of a category's random effects, in the same unit. Each is equally likely."""
 
 
 def softmax(logits: Array) -> Array:

@@ -1,4 +1,4 @@
-"""The non-linear learner's terms: steps, bands, bends and products of two columns.
+"""The non-linear learner's terms: steps, intervals, squares, hinges and products of two columns.
 
 Each of a few columns gives some factors: its value, and whether it is above or below each decile. Every term
 is a product of two factors, so one matrix product measures them all, and a fit is a quadratic form.
@@ -9,9 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxenc.estimation.loops import summed_over_rows
 from jaxenc.estimation.moments import Array, namespace, product
 
-BENT = 6
+NONLINEAR = 6
 """The columns that may enter other than in a straight line."""
 CUTS = 9
 LEAST_VARIANCE = 0.03
@@ -58,14 +59,14 @@ def _catalogue(count: int) -> _Catalogue:
 
 
 def screen(scaled: Array, residual: Array, linear: Array, log_prior: Array) -> Array:
-    """The places of the columns, in order of the evidence that they matter in a line, a bend or a product.
+    """The places of the columns, in order of the evidence that they matter in a line, a square or a product.
 
     ``scaled`` is [d, n], centred and of unit size. ``residual`` is what a linear fit leaves, in units that
     make its product with such a column a z-score. ``linear`` is the z-score of each column's slope.
     """
     xp = namespace(scaled)
-    tamed = xp.clip(scaled, -2, 2)
-    curved = product(tamed * residual[None, :], tamed.T) ** 2
+    clipped = xp.clip(scaled, -2, 2)
+    curved = product(clipped * residual[None, :], clipped.T) ** 2
     chances = log_prior[:, None] + xp.where(np.eye(len(scaled), dtype=bool), -1, log_prior[None, :])
     evidence = xp.maximum((0.5 * curved + chances).max(axis=1), 0.5 * linear**2 + log_prior)
     return xp.argsort(-evidence, stable=True)
@@ -74,10 +75,17 @@ def screen(scaled: Array, residual: Array, linear: Array, log_prior: Array) -> A
 class Terms(NamedTuple):
     """The terms that are worth fitting: the steps, and then some products."""
 
-    values: Array  # [p, n]
+    pairs: tuple[Array, Array]  # the places of the products' two factors
     log_prior: Array  # [p]
     left: Array  # [p, basis] the two factors of each, as combinations of the basis
     right: Array
+
+    def values(self, columns: Array, cuts: Array) -> Array:
+        """The terms at [k, n] columns: [p, n]."""
+        xp, base = namespace(columns, cuts), basis(columns, cuts)
+        steps = base[1 + len(columns) :]
+        factors = xp.concatenate([base, 1 - steps])
+        return xp.concatenate([steps, factors[self.pairs[0]] * factors[self.pairs[1]]])
 
     def form(self, coefficients: Array) -> Array:
         """The matrix B for which the fit with these coefficients is bᵀ·B·b at the basis b."""
@@ -92,30 +100,33 @@ def likely_terms(columns: Array, cuts: Array, share: Array, residuals: Array, lo
     column. A product keeps the prior chance that it has among all, so having been picked earns it nothing.
     """
     xp, count = namespace(columns), len(columns)
-    catalogue, base = _catalogue(count), basis(columns, cuts)
+    catalogue = _catalogue(count)
+
+    def cross_products(columns: Array, share: Array, *residuals: Array) -> tuple[Array, list[Array]]:
+        base = basis(columns, cuts)
+        weighted = xp.concatenate([base, columns**2]) * xp.sqrt(share)[None, :]
+        return product(weighted, weighted.T), [product(base * one[None, :], base.T) for one in residuals]
 
     def sums(moments: Array, combinations: np.ndarray) -> Array:
         every = product(product(combinations, moments), combinations.T)
         return every[catalogue.products[0], catalogue.products[1]]
 
-    weighted = xp.concatenate([base, columns**2]) * xp.sqrt(share)[None, :]
-    gram = product(weighted, weighted.T)
+    gram, moments = summed_over_rows(cross_products, columns, share, *residuals)
     variance = sums(gram, catalogue.squares) - sums(gram[:-count, :-count], catalogue.factors) ** 2
     first, second = np.triu_indices(count)
     # The second column is one of few: it has passed the screen, as the first has.
     partner = xp.where(first == second, 0, xp.maximum(log_prior[second] + 1, -2.5))
     prior = catalogue.log_prior + (log_prior[first] + partner)[:, None]
     taken, chosen = xp.zeros(prior.shape, bool), []
-    for residual in residuals:
-        moment = sums(product(base * residual[None, :], base.T), catalogue.factors)
-        evidence = 0.5 * moment**2 / xp.maximum(variance, LEAST_VARIANCE) + prior
+    for moment in moments:
+        evidence = 0.5 * sums(moment, catalogue.factors) ** 2 / xp.maximum(variance, LEAST_VARIANCE) + prior
         chosen.append(xp.argmax(xp.where(taken, -xp.inf, evidence), axis=1))
         taken = taken | (np.arange(prior.shape[1])[None, :] == chosen[-1][:, None])
     picked = np.tile(np.arange(len(first)), len(chosen)), xp.concatenate(chosen)
     left, right = (xp.asarray(side)[picked] for side in catalogue.products)
-    steps, factors = np.arange(1 + count, len(base)), xp.concatenate([base, 1 - base[1 + count :]])
+    steps = 1 + count + np.arange(count * CUTS)
     return Terms(
-        xp.concatenate([base[1 + count :], factors[left] * factors[right]]),
+        (left, right),
         xp.concatenate([xp.repeat(log_prior, CUTS) + float(np.log(STEP)), prior[picked]]),
         xp.asarray(catalogue.factors)[xp.concatenate([steps, left])],
         xp.asarray(catalogue.factors)[xp.concatenate([0 * steps, right])],

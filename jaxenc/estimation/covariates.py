@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxenc.data.study import Study
+from jaxenc.study.study import Study
 
 # A model can learn nothing of a matched pair from its other half, and thousands of pairs would swamp it.
 FEWEST_IN_A_STRATUM = 20

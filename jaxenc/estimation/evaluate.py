@@ -1,74 +1,62 @@
 """Estimating what a given policy would achieve on a study."""
 
 from dataclasses import replace
+from functools import partial
 from numbers import Real
 from typing import Any
 
 import numpy as np
 
-from jaxenc.data.study import Study
-from jaxenc.errors import DataError, suggest
+from jaxenc.errors import DataError, emit
+from jaxenc.estimation.arms import any_arm, with_control
+from jaxenc.estimation.averages import arm_shares, difference, performance
 from jaxenc.estimation.crossfit import CrossFit
-from jaxenc.estimation.nuisance import per_row
+from jaxenc.estimation.given_policy import resolve
+from jaxenc.estimation.inputs import StudyScores, study_for
+from jaxenc.estimation.lee import LeeBounds
+from jaxenc.estimation.omitted import confounding_strength
 from jaxenc.estimation.performance import (
     UNKNOWN,
+    ConfoundingStrength,
     Evaluation,
     Performance,
-    difference,
     is_observed,
-    performance,
+    study_scores,
 )
-from jaxenc.estimation.result import emit
-from jaxenc.estimation.scores import Estimator, Scores
-from jaxenc.estimation.selection import standardised_mean
+from jaxenc.estimation.population import for_population
+from jaxenc.estimation.scores import Estimator, Predictions, Scores
+from jaxenc.estimation.selection import t_statistic
+from jaxenc.study.sketch import shares_rows
+from jaxenc.study.study import Study
+from jaxenc.wording.phrases import listed
+from jaxenc.wording.sentences import say
 
-NAMED_POLICIES = ("everyone", "nobody", "observed", "column:NAME")
 # In standard errors. Far above the usual 2, since nearly every policy that is tested is innocent.
 FOLLOWS_THE_DRAW = 5.0
-DIRECT_CAUTION = (
-    "The direct estimator's intervals treat the fitted models as exact. They hide the models' error, so "
-    "they are too narrow. The doubly robust estimator's intervals include it."
-)
-
-
-def resolve(study: Study, policy: Any) -> np.ndarray:
-    """The chance that ``policy`` encourages each of the study's rows."""
-    if hasattr(policy, "probability"):
-        return per_row(study, policy.probability(study.table), "The policy's probability", chance=True)
-    if not isinstance(policy, str):
-        if hasattr(policy, "policy"):
-            raise DataError(f"policy is a {type(policy).__name__}. Pass its .policy instead.")
-        return per_row(study, policy, "The policy", chance=True)
-    if policy.startswith("column:"):
-        name = policy.removeprefix("column:")
-        if name == study.roles.encouragement:
-            return study.encouraged
-        return per_row(study, study.column(name), f"The policy's column {name!r}", chance=True)
-    if policy not in NAMED_POLICIES:
-        hint = (
-            f"Write 'column:{policy}'." if policy in study.table.columns else suggest(policy, NAMED_POLICIES)
-        )
-        raise DataError(f"policy is {policy!r}, which is not known. {hint}")
-    return study.encouraged if policy == "observed" else np.full(study.rows, float(policy == "everyone"))
 
 
 def require_overlap(crossfit: CrossFit, needed: np.ndarray | float = 1.0) -> None:
-    """Refuse if too much rests on an arm that was not seen. ``needed`` [2, n] is each arm's use, by row."""
+    """Refuse if too much rests on an arm that was not seen. ``needed`` is each arm's use, [arms, n]."""
     study = crossfit.study
-    if (who := crossfit.unseen.excess(study, needed)) is not None:
+    who, unseen = crossfit.unseen.excess(study, needed), crossfit.unseen
+    if who is not None and study._several_arms:
+        columns = say("separating-columns", columns=unseen.columns)
+        raise DataError(
+            f"There is no overlap in {study.roles.encouragement!r} for {who}: people like them never, or "
+            f"almost never, got {listed(unseen.arms(study, needed))}.{columns} The data cannot show what "
+            "that arm would do for them. If they cannot get it, say so with --eligible (in Python, "
+            "eligible=). Otherwise merge it with another arm, or leave those rows out."
+        )
+    if who is not None:
         raise DataError(
             f"There is no overlap in {study.roles.encouragement!r} for {who}: people like them were always, "
             f"or never, encouraged, or nearly so ({crossfit.without_overlap.sum():,} of {study.rows:,} rows "
-            "lack an arm). The data cannot show what the other choice would do for them, and an estimate "
+            f"lack an arm).{say('separating-columns', columns=crossfit.unseen.columns)} "
+            "The data cannot show what the other choice would do for those people, and an estimate "
             "from clipped propensities would only look precise. Use `jaxenc scorecard` or je.bounds, which "
             "give bounds under stated assumptions, or keep only the rows that could have had either arm. "
             "If a covariate was measured after the encouragement, leave it out."
         )
-
-
-def _arms_used(study: Study, probability: np.ndarray) -> np.ndarray:
-    """How much a policy's value uses each arm's score of each row, [2, n]."""
-    return np.stack([1 - probability, probability]) * (not is_observed(study, probability))
 
 
 def _without_gains(figures: Performance) -> Performance:
@@ -77,27 +65,35 @@ def _without_gains(figures: Performance) -> Performance:
     return replace(figures, gain=UNKNOWN, takeup_gain=UNKNOWN, groups=groups, gaps=gaps)
 
 
+def seen_before(study: Study, policy: Any) -> list[str]:
+    """Warn if the policy was trained on the study's rows, or on many of them."""
+    sketch = getattr(policy, "_sketch", None)
+    same = getattr(policy, "trained_on", None) == study.fingerprint
+    seen = same or (sketch is not None and shares_rows(study, policy.columns, sketch))
+    return [say("trained-on-these-rows", same=same)] if seen else []
+
+
+def without_wild_outcomes(crossfit: CrossFit, change: np.ndarray) -> list[str]:
+    """A warning that gives the gain with outliers winsorised, for this ``change`` in each row's chance."""
+    study = crossfit.study
+    if not study._has_wild_outcomes or not change.any():
+        return []
+    gain = difference(replace(crossfit.scored(), scores=crossfit.split()[1]), change, 0 * change).gain
+    return [say("gain-without-wild-values", study=study, gain=gain)]
+
+
 def _policy_cautions(crossfit: CrossFit, policy: Any, probability: np.ndarray) -> list[str]:
     """Warn of a policy that knows more of these rows than it could know of new people."""
     study = crossfit.study
-    if getattr(policy, "trained_on", None) == study.fingerprint:
-        return [
-            "The policy was trained on these very rows, so its figures here are optimistic. Quote the "
-            "cross-validated figures of its fit, or evaluate it on other rows."
-        ]
-    if is_observed(study, probability) or not np.ptp(probability):
+    if seen := seen_before(study, policy):
+        return seen
+    if is_observed(study, probability) or not np.ptp(probability, axis=-1).any():
         return []
-    luck = study.encouraged - crossfit.predictions.propensity
-    centred = probability - np.average(probability, weights=study.weights)
-    follows = (
-        abs(standardised_mean(centred * luck, crossfit.sample, np.arange(study.rows))) > FOLLOWS_THE_DRAW
-    )
+    residual = study._assigned - crossfit.predictions.propensity
+    centred = probability - np.average(probability, -1, study.weights, keepdims=True)
+    follows = abs(t_statistic(study, any_arm(centred * residual))) > FOLLOWS_THE_DRAW
     if follows or any(np.array_equal(probability, column) for column in (study.treated, study.outcome)):
-        return [
-            "The policy tracks the study's encouragement more closely than the covariates can explain, so "
-            "its figures may be biased. It may use only what was known before the encouragement; add "
-            "whatever it uses to the covariates."
-        ]
+        return [say("policy-tracks-the-draw")]
     return []
 
 
@@ -106,70 +102,57 @@ def _describe(policy: Any) -> str:
         return f"encouraging {float(policy):.0%} at random"
     if not isinstance(policy, str):
         return "the policy"
+    if policy.startswith("arm:"):
+        return f"giving everyone {policy.removeprefix('arm:')!r}"
     named = {"everyone": "encouraging everyone", "nobody": "encouraging nobody"}
-    if policy == "observed":
-        return "the observed assignment"
+    named["observed"] = "the observed assignment"
     return named.get(policy, f"the policy in {policy.removeprefix('column:')!r}")
 
 
-def _measure(study: Study) -> str:
-    net = study.treatment_cost or study.encouragement_cost
-    return f"mean {study.roles.outcome}{' with costs counted' if net else ''}"
-
-
-def _verdict(study: Study, figures: Performance) -> str:
-    if np.isnan(figures.gain.se):
-        return ""
-    if not figures.gain.excludes_zero:
-        return " The change in the outcome is not distinguishable from zero."
-    return f" {'Lower' if study.sign < 0 else 'Higher'} is better, so that is " + (
-        "an improvement." if study.sign * figures.gain.estimate > 0 else "a loss."
-    )
-
-
 def _changes(study: Study, figures: Performance, subject: str, baseline: str) -> str:
+    gain, said = figures.gain, partial(say, study=study, figures=figures, subject=subject, baseline=baseline)
+    return said("changes", measured=not np.isnan(gain.se), better=study.sign * gain.estimate > 0)
+
+
+def _gap_findings(study: Study, figures: Performance, change: bool) -> list[str]:
+    widest, gaps = figures.widest_gap(), len(figures.gaps)
     return (
-        f"Against {baseline}, {subject} changes {_measure(study)} by {figures.gain} and take-up by "
-        f"{figures.takeup_gain}.{_verdict(study, figures)}"
+        [say("widest-gap", study=study, change=change, widest=widest, gaps=gaps, several=gaps > 1)]
+        if widest
+        else []
     )
-
-
-def _gap_findings(figures: Performance, verb: str) -> list[str]:
-    if (widest := figures.widest_gap()) is None:
-        return []
-    high, low, gap = widest
-    among = (
-        f" This is the widest of {len(figures.gaps)} gaps, so chance inflates it. "
-        "Its interval allows for that."
-        if len(figures.gaps) > 1
-        else ""
-    )
-    return [f"{verb} in the group {high!r} exceeds that in {low!r} by {gap}.{among}"]
 
 
 def _result(
-    crossfit: CrossFit, figures: Performance, findings: list[str], cautions: list[str], **settings: Any
+    crossfit: CrossFit,
+    figures: Performance,
+    findings: list[str],
+    cautions: list[str],
+    lee: LeeBounds | None,
+    probability: np.ndarray | None,
+    strength: ConfoundingStrength | None,
+    **settings: Any,
 ) -> Evaluation:
-    study = crossfit.study
+    """Assemble the ``Evaluation``, with the study's and the models' warnings, and emit its warnings."""
     if settings["estimator"] == "direct":
-        cautions = [*cautions, DIRECT_CAUTION]
-    return Evaluation.of(
-        figures,
-        outcome=study.roles.outcome,
-        rows=study.rows,
-        rows_dropped=study.rows_dropped,
-        overlap=crossfit.overlap(),
-        findings=tuple(findings),
-        warnings=tuple(dict.fromkeys([*study.warnings, *cautions, *crossfit.warnings])),
-        assumptions=crossfit.assumptions(),
-        settings={**settings, **crossfit.settings(), "study": study.settings()},
+        cautions = [*cautions, say("direct-intervals")]
+    if strength is not None:
+        findings = [*findings, strength.sentence(crossfit.study)]
+    fields = crossfit.described(settings, findings, [*crossfit.study.warnings, *cautions, *crossfit.warnings])
+    if probability is not None and crossfit.study._several_arms:
+        fields["arms"] = arm_shares(crossfit.study, probability)
+    result = Evaluation.of(
+        figures, **fields, lee_bounds=lee, sensitivity=strength, overlap=crossfit.overlap()
     )
+    emit(result.warnings)
+    return result
 
 
 def evaluate(
     study: Study,
     policy: Any,
     *,
+    population: Any = None,
     estimator: Estimator = "doubly-robust",
     nuisance: Any = "auto",
     folds: int = 5,
@@ -179,32 +162,37 @@ def evaluate(
 
     ``policy`` is "everyone", "nobody", "observed", "column:NAME", one chance for all, an array of chances,
     or anything with ``probability(table)``. A policy that needs an arm that the study never shows is refused.
+    With several arms it is "arm:LABEL", each row's arm by its label, or the chances of each arm under its
+    label in a dictionary or a DataFrame.
+    With a ``population``, a table or file of the people who will be served, the figures describe them.
     """
+    study = for_population(study_for(study, policy, nuisance), population)
     crossfit = CrossFit(study, nuisance=nuisance, folds=folds, seed=seed)
     probability = resolve(study, policy)
     # Encouraging everyone alike is of interest only for its gain, which needs the arm of nobody as well.
-    gain_needs = np.stack([probability, 0 * probability])
-    require_overlap(
-        crossfit, np.maximum(_arms_used(study, probability), gain_needs * (not np.ptp(probability)))
-    )
-    figures = performance(study, crossfit.scores(estimator), probability)
+    gain_needs = with_control(0 * probability, any_arm(probability))
+    needed = with_control(probability) * (not is_observed(study, probability))
+    require_overlap(crossfit, np.maximum(needed, gain_needs * (not np.ptp(probability, axis=-1).any())))
+    figures = performance(crossfit.scored(estimator), probability)
     subject, cautions = _describe(policy), _policy_cautions(crossfit, policy, probability)
-    findings = [
-        f"Under {subject}, {_measure(study)} is {figures.value}, take-up is {figures.takeup} and the share "
-        f"encouraged is {figures.encouraged}.",
-        *_gap_findings(figures, "Take-up"),
-    ]
+    levels = say("levels-under-policy", subject=subject, study=study, figures=figures)
+    findings = [levels, *_gap_findings(study, figures, change=False)]
+    lee = strength = None
     if (who := crossfit.unseen.excess(study, gain_needs)) is not None:
         figures = _without_gains(figures)
-        cautions.append(
-            f"No gain over encouraging nobody is given, because there is no overlap for {who}: people like "
-            "them were almost always encouraged. `jaxenc scorecard` and je.bounds can bound it."
-        )
+        cautions.append(say("gain-needs-overlap", who=who))
     elif probability.any():
         findings.insert(0, _changes(study, figures, subject, "encouraging nobody"))
-    result = _result(crossfit, figures, findings, cautions, policy=subject, estimator=estimator)
-    emit(result.warnings)
-    return result
+        # As a policy for new people, the status quo is the chance of encouragement and not the draw.
+        chance = crossfit.predictions.propensity if is_observed(study, probability) else probability
+        cautions += without_wild_outcomes(crossfit, chance)
+        if estimator == "doubly-robust":
+            strength = confounding_strength(crossfit, chance, figures.gain)
+        if (lee := crossfit.lee_bounds(chance)) is not None:
+            findings.insert(1, lee.sentence(study._outcome_label, subject))
+    return _result(
+        crossfit, figures, findings, cautions, lee, probability, strength, policy=subject, estimator=estimator
+    )
 
 
 def compare(
@@ -212,27 +200,33 @@ def compare(
     first: Any,
     second: Any,
     *,
+    population: Any = None,
     estimator: Estimator = "doubly-robust",
     nuisance: Any = "auto",
     folds: int = 5,
     seed: int = 0,
 ) -> Evaluation:
     """Estimate every figure of the ``first`` policy minus that of the ``second``, with paired intervals."""
+    study = for_population(study_for(study, first, second, nuisance), population)
     crossfit = CrossFit(study, nuisance=nuisance, folds=folds, seed=seed)
     one, other = resolve(study, first), resolve(study, second)
     # Rows on which the policies agree cancel, whatever their overlap.
-    changed = np.abs(one - other)
-    require_overlap(crossfit, np.stack([changed, changed]))
-    figures = difference(study, crossfit.scores(estimator), one, other)
-    subject = _describe(first).replace("the policy", "the first policy")
-    baseline = _describe(second).replace("the policy", "the second policy")
-    findings = [_changes(study, figures, subject, baseline), *_gap_findings(figures, "The change in take-up")]
+    changed = np.abs(with_control(one) - with_control(other))
+    require_overlap(crossfit, changed)
+    figures = difference(crossfit.scored(estimator), one, other)
+    subject = _describe(first).replace("the policy", "the first policy", 1)
+    baseline = _describe(second).replace("the policy", "the second policy", 1)
+    findings = [_changes(study, figures, subject, baseline), *_gap_findings(study, figures, change=True)]
     cautions = [*_policy_cautions(crossfit, first, one), *_policy_cautions(crossfit, second, other)]
-    result = _result(
-        crossfit, figures, findings, cautions, policy=subject, minus=baseline, estimator=estimator
+    if not (is_observed(study, one) or is_observed(study, other)):
+        cautions += without_wild_outcomes(crossfit, one - other)
+    bounded, whose = (
+        (one, subject) if study._several_arms else (resolve(study, "everyone"), "encouraging everyone")
     )
-    emit(result.warnings)
-    return result
+    if (lee := crossfit.lee_bounds(bounded)) is not None:
+        findings.append(lee.sentence(study._outcome_label, whose))
+    settings = {"policy": subject, "minus": baseline, "estimator": estimator}
+    return _result(crossfit, figures, findings, cautions, None, None, None, **settings)
 
 
 def scores(
@@ -243,8 +237,18 @@ def scores(
     folds: int = 5,
     seed: int = 0,
 ) -> Scores:
-    """Cross-fitted scores of value and take-up under each arm, for the rows of ``study.table``."""
+    """Cross-fitted scores of value and take-up under each arm, for the rows of ``study.table``.
+
+    The arms are in the order of ``study.arm_labels``. A plain trial's scores of take-up are NaN.
+    """
+    study = study_for(study, nuisance)
     crossfit = CrossFit(study, nuisance=nuisance, folds=folds, seed=seed)
     require_overlap(crossfit)
     emit((*study.warnings, *crossfit.warnings))
-    return crossfit.scores(estimator)
+    value, takeup = crossfit.scores(estimator)
+    found = StudyScores(value, takeup if study.roles.treatment else np.nan * takeup)
+    found.study = study
+    if study.rows_without_outcome:
+        predictions = Predictions(*(array[..., study.has_outcome] for array in crossfit.predictions))
+        found.complete = study_scores(study, predictions, estimator, study.has_outcome)
+    return found

@@ -4,24 +4,26 @@ from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jaxenc.estimation.moments import Array
 
 QUARTERS = 4
 
 
-def shuffle(key: jax.Array, stratum: jax.Array) -> jax.Array:
-    """A random order of the units that keeps each stratum together, so that dealing spreads it evenly."""
-    return jnp.lexsort((jax.random.bits(key, stratum.shape, jnp.uint32), stratum))
+def shuffled_places(key: jax.Array, stratum: jax.Array) -> jax.Array:
+    """Each unit's place in a random order that keeps each stratum together, so that dealing spreads it."""
+    order = jnp.lexsort((jax.random.bits(key, stratum.shape, jnp.uint32), stratum))
+    return jnp.zeros_like(order).at[order].set(jnp.arange(len(order)), unique_indices=True)
 
 
-def deal(units: int, folds: int) -> tuple[np.ndarray, np.ndarray]:
-    """The fold and the quarter of each place in a shuffled order.
+def rounded_up(count: int, sizes: int) -> int:
+    """One of so many ``sizes`` to each doubling, so that similar counts share a compiled program."""
+    step = max(2 ** (count.bit_length() - 1) // sizes, 1)
+    return -(-count // step) * step
 
-    They depend on the counts alone, so under ``jit`` every fold and quarter has a static size.
-    """
-    place = np.arange(units)
+
+def deal(place: Array, folds: int) -> tuple[Array, Array]:
+    """The fold and the quarter of each place. Their sizes depend on the counts alone, and so are static."""
     return place % folds, (place // folds) % QUARTERS
 
 

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import sparse
 
+from jaxenc.estimation.arms import floored, with_control, without_control
 from jaxenc.estimation.linalg import eigh
 from jaxenc.estimation.moments import Array, Sample, cluster_totals, namespace, product
 from jaxenc.estimation.scores import Predictions
@@ -161,6 +162,19 @@ def clip_bounds(encouraged: Array, weights: Array, clip: float = CLIP) -> tuple[
     return xp.minimum(clip, share / 10), 1 - xp.minimum(clip, (1 - share) / 10)
 
 
+def clip_propensity(
+    propensity: Array, encouraged: Array, weights: Array, clip: float = CLIP, possible: Array | None = None
+) -> Array:
+    """Propensities with every arm's kept from zero, except where the [arms, n] ``possible`` rules it out."""
+    xp = namespace(propensity, encouraged, weights)
+    if propensity.ndim == 1 and possible is None:
+        return xp.clip(propensity, *clip_bounds(encouraged, weights, clip))
+    share = (with_control(encouraged) * weights[None, :]).sum(axis=1, keepdims=True) / weights.sum()
+    least = xp.minimum(clip, share / 10)
+    least = least if possible is None else xp.where(possible, least, 1e-12)
+    return without_control(floored(with_control(propensity), least))
+
+
 def training_rows(outside: Array, wanted: Array) -> Array:
     """The ``wanted`` rows outside a fold. A tiny sample may have none, and then all that are there serve."""
     return outside & (wanted | ~(outside & wanted).any())
@@ -180,24 +194,33 @@ def cross_fit_glm(
 ) -> Predictions:
     """Predict each row's nuisances from the other folds. Pure: runs under ``jit`` and ``vmap``.
 
-    ``covariates`` is [n, d]. A row with weight zero trains nothing. ``propensity``, if known, is a number
-    or one for each row. Either way it comes back clipped.
+    ``covariates`` is [n, d]. ``encouraged`` is the assignment as a policy. A row with weight zero trains
+    nothing. ``propensity``, if known, is a number or one for each row. Either way it comes back clipped.
     """
-    targets = jnp.stack([treated, outcome, encouraged]).astype(float)
+    in_arm = with_control(jnp.asarray(encouraged, float))
+    arms = len(in_arm)
+    # Two arms need one model of the propensity. More get one each, and their chances are then normalised.
+    assigned = in_arm[:0] if propensity is not None else in_arm[1:] if arms == 2 else in_arm
+    targets = jnp.concatenate(
+        [jnp.repeat(jnp.stack([treated, outcome]), arms, axis=0), assigned], dtype=float
+    )
+    wanted = jnp.concatenate([in_arm, in_arm, jnp.ones_like(assigned)]) > 0
     weights, fold, columns = jnp.asarray(weights, float), jnp.asarray(fold), jnp.asarray(covariates, float).T
     spread = columns.std(axis=1, keepdims=True)
     columns = (columns - columns.mean(axis=1, keepdims=True)) / jnp.where(spread > 0, spread, 1.0)
     steps = indicator_steps(columns)
-    # Models 0 and 1 are take-up by arm, 2 and 3 the outcome by arm, and 4 the propensity.
-    models = 5 if propensity is None else 4
 
     def fill(job: Array, predicted: Array) -> Array:
         model, held_out = job // folds, fold == job % folds
-        train = training_rows(~held_out & (weights > 0), (targets[2] == model % 2) | (model == 4))
-        target, sample = targets[model // 2], Sample(weights * train, cluster)
+        train = training_rows(~held_out & (weights > 0), wanted[model])
+        target, sample = targets[model], Sample(weights * train, cluster)
         fitted = fit_glm(columns, target, sample.weights, steps, design_effect(target, sample))
         return predicted.at[model].set(jnp.where(held_out, fitted.predict(columns), predicted[model]))
 
-    predicted = jax.lax.fori_loop(0, models * folds, fill, jnp.zeros((models, len(fold))))
-    chance = predicted[4] if propensity is None else jnp.broadcast_to(propensity, fold.shape)
-    return Predictions(jnp.clip(chance, *clip_bounds(targets[2], weights)), predicted[:2], predicted[2:4])
+    predicted = jax.lax.fori_loop(0, len(targets) * folds, fill, jnp.zeros(targets.shape))
+    takeup, expected, chances = jnp.split(predicted, [arms, 2 * arms])
+    encouraged = without_control(in_arm)
+    if propensity is None:
+        propensity = chances[0] if arms == 2 else chances[1:] / chances.sum(axis=0, keepdims=True)
+    chance = clip_propensity(jnp.broadcast_to(propensity, encouraged.shape), encouraged, weights)
+    return Predictions(chance, takeup, expected)

@@ -1,16 +1,17 @@
-"""The regressions that can estimate a nuisance on the host: the GLM, boosted trees, or the user's own."""
+"""The regressions that can estimate a nuisance on the host: the GLM and boosted trees."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from contextlib import nullcontext
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
 from scipy import sparse
 
-from jaxenc.errors import DataError
 from jaxenc.estimation.glm import GLM, design_effect, fit_glm, indicator_steps
 from jaxenc.estimation.moments import Sample
+from jaxenc.threads import in_parallel, in_worker, one_thread
 
 Predictor = Callable[[np.ndarray], np.ndarray]
 """Maps rows of a matrix to the target's expectation."""
@@ -27,7 +28,7 @@ MOST_TREE_INDICATORS = 32
 # A stored cell of a sparse matrix costs about as much as this many of a dense one.
 SPARSE_COST = 8
 ROWS_WORTH_THREADS = 50_000
-CHUNK_CELLS = 4_000_000
+CHUNK_CELLS = 1_000_000
 
 
 def thin(rows: np.ndarray, most: int, seed: int) -> np.ndarray:
@@ -56,16 +57,16 @@ class Task:
     @cached_property
     def steps(self) -> np.ndarray:
         """The distance between the values of each column that takes two, and 0 for the others."""
-        return indicator_steps(self.matrix[self._glimpse].T)
+        return indicator_steps(self.matrix[self._subsample].T)
 
     @cached_property
-    def _glimpse(self) -> np.ndarray:
+    def _subsample(self) -> np.ndarray:
         return thin(np.arange(len(self.matrix)), ALWAYS_ALLOWED_ROWS, self.seed)
 
     @cached_property
     def tree_columns(self) -> np.ndarray:
         """The columns that are worth a tree's splits."""
-        spread = self.matrix[self._glimpse].var(axis=0) / np.where(self.steps > 0, self.steps**2, np.inf)
+        spread = self.matrix[self._subsample].var(axis=0) / np.where(self.steps > 0, self.steps**2, np.inf)
         common = np.argsort(-spread, kind="stable")[:MOST_TREE_INDICATORS]
         quantities = np.flatnonzero(self.steps == 0)
         return np.union1d(quantities, common[spread[common] >= LEAST_TREE_VARIANCE])
@@ -80,15 +81,20 @@ class Task:
         """The GLM of the target on ``rows``."""
         cells = self._stored.size * (SPARSE_COST if sparse.issparse(self._stored) else 1)
         rows = thin(rows, max(ALWAYS_ALLOWED_ROWS, MOST_CELLS * len(self.matrix) // max(cells, 1)), self.seed)
-        columns, weights = self._stored[rows].T.astype(float), self.sample.weights[rows]
-        target, cluster = self.target[rows], self.sample.cluster
-        sample = Sample(weights, None if cluster is None else cluster[rows])
-        return fit_glm(columns, target, weights, self.steps, design_effect(target, sample))
+        columns, target, sample = self._stored[rows].T.astype(float), self.target[rows], self.sample_of(rows)
+        columns = columns if sparse.issparse(columns) else np.ascontiguousarray(columns)
+        return fit_glm(columns, target, sample.weights, self.steps, design_effect(target, sample))
+
+    def sample_of(self, rows: np.ndarray) -> Sample:
+        """The weights and clusters of ``rows``."""
+        return Sample(*(None if line is None else line[rows] for line in self.sample))
 
     def predict(self, predictor: Predictor, rows: np.ndarray) -> np.ndarray:
         """Apply a predictor to ``rows`` a piece at a time, so that a wide matrix is never copied whole."""
         size = max(CHUNK_CELLS // max(self.matrix.shape[1], 1), 1)
-        pieces = [predictor(self.matrix[rows[start : start + size]]) for start in range(0, len(rows), size)]
+        pieces = [
+            predictor(self.matrix.take(rows[start : start + size], 0)) for start in range(0, len(rows), size)
+        ]
         return np.concatenate(pieces) if pieces else np.empty(0)
 
 
@@ -101,6 +107,12 @@ class Learner(Protocol):
 
     def fit(self, task: Task, rows: np.ndarray) -> Predictor:
         """Train on ``rows``, in which the target is not constant."""
+
+
+def each_fit(learners: Iterable[Learner], function: Callable[[Any], Any], jobs: Iterable[Any]) -> list[Any]:
+    """``function`` of each job. A user's own learner need not be safe in threads, so it runs in turn."""
+    built_in = all(isinstance(one, Ridge | Boosted) for one in learners)
+    return in_parallel(function, jobs) if built_in else [function(job) for job in jobs]
 
 
 def fit(learner: Learner, task: Task, rows: np.ndarray) -> Predictor:
@@ -122,16 +134,23 @@ class Ridge:
         return lambda matrix: model.predict(matrix.T)
 
 
-@cache
-def _thread_pools() -> Any:
-    from threadpoolctl import ThreadpoolController
-
-    return ThreadpoolController()
-
-
 def _threads(rows: int) -> Any:
     """Keep small fits on one thread: on a busy machine the threads' spinning costs more than the work."""
-    return _thread_pools().limit(limits=1 if rows < ROWS_WORTH_THREADS else None, user_api="openmp")
+    return one_thread("openmp") if rows < ROWS_WORTH_THREADS or in_worker.get() else nullcontext()
+
+
+def _weighted_bins(columns: np.ndarray, weights: np.ndarray, most: int) -> dict[int, np.ndarray]:
+    """Edges at the weighted quantiles of each column that has over ``most`` values.
+
+    scikit-learn would sort the column again for every quantile, which takes longer than growing the trees.
+    """
+    edges = {}
+    for place, column in enumerate(columns.T):
+        if len(np.unique(column)) > most:
+            order = np.argsort(column)
+            below = np.cumsum(weights[order]) / weights.sum()
+            edges[place] = np.unique(column[order][np.searchsorted(below, np.arange(1, most) / most)])
+    return edges
 
 
 @dataclass(frozen=True)
@@ -148,7 +167,7 @@ class Boosted:
         return self.grow(task, rows)[0]
 
     def grow(self, task: Task, rows: np.ndarray, watch: np.ndarray | None = None) -> tuple[Predictor, int]:
-        """Train on ``rows``, stopping once the rows to ``watch`` gain no more. Also count the trees."""
+        """Train on ``rows``, with early stopping on the rows to ``watch``. Also count the trees."""
         from sklearn.ensemble import HistGradientBoostingClassifier, HistGradientBoostingRegressor
 
         glm = task.glm(rows)
@@ -162,17 +181,21 @@ class Boosted:
         # Oriented by its slopes and not by the target, so that negating an outcome mirrors the fit exactly.
         slopes = (glm.slopes * (np.sign(glm.slopes.sum()) or 1.0)).astype(np.float32)
 
+        most_bins, edges = 63 if len(rows) < ROWS_WORTH_THREADS else 255, dict[int, np.ndarray]()
+
         def inputs(matrix: np.ndarray) -> np.ndarray:
-            return np.column_stack([matrix[:, task.tree_columns], matrix @ slopes]).astype(np.float32)
+            columns = np.column_stack([matrix[:, task.tree_columns], matrix @ slopes]).astype(np.float32)
+            for place, own in edges.items():
+                columns[:, place] = np.searchsorted(own, columns[:, place])
+            return columns
+
+        if np.ptp(task.sample.weights[rows]):
+            edges |= _weighted_bins(task.predict(inputs, rows), task.sample.weights[rows], most_bins)
 
         def arrays(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
             weights = task.sample.weights[rows]
-            features = task.predict(inputs, rows)
-            return (
-                features,
-                (task.target[rows] - origin) / unit,
-                weights / weights.mean() if np.ptp(weights) else None,
-            )
+            weights = weights / weights.mean() if np.ptp(weights) else None
+            return task.predict(inputs, rows), (task.target[rows] - origin) / unit, weights
 
         model = (HistGradientBoostingClassifier if two_valued else HistGradientBoostingRegressor)(
             max_iter=self.trees,
@@ -180,86 +203,21 @@ class Boosted:
             max_leaf_nodes=8,
             min_samples_leaf=30 if len(rows) > 600 else 10,
             l2_regularization=5.0,
-            max_bins=63 if len(rows) < ROWS_WORTH_THREADS else 255,
+            max_bins=most_bins,
             early_stopping=watch is not None,
             n_iter_no_change=5,
             tol=1e-4,
             random_state=0,
         )
-        held_out = (
-            {} if watch is None else zip(("X_val", "y_val", "sample_weight_val"), arrays(watch), strict=True)
-        )
+        names = ("X_val", "y_val", "sample_weight_val")
+        held_out = {} if watch is None else dict(zip(names, arrays(watch), strict=True))
         with _threads(len(rows)):
-            model.fit(*arrays(rows), **dict(held_out))
+            model.fit(*arrays(rows), **held_out)
 
         def predict(matrix: np.ndarray) -> np.ndarray:
             with _threads(len(matrix)):
                 features = inputs(matrix)
-                return origin + unit * (
-                    model.predict_proba(features)[:, 1] if two_valued else model.predict(features)
-                )
+                fitted = model.predict_proba(features)[:, 1] if two_valued else model.predict(features)
+            return origin + unit * fitted
 
         return predict, model.n_iter_
-
-
-@dataclass(frozen=True)
-class Custom:
-    """The user's scikit-learn estimator, cloned for each fit. It sees the target in its own units."""
-
-    estimator: Any
-
-    @property
-    def name(self) -> str:
-        return type(self.estimator).__name__
-
-    @property
-    def classifies(self) -> bool:
-        """Whether the estimator predicts the chances of classes."""
-        return hasattr(self.estimator, "predict_proba")
-
-    @property
-    def weight_argument(self) -> str | None:
-        """The argument of ``fit`` that takes the weights, if there is one."""
-        from sklearn.utils.validation import has_fit_parameter
-
-        prefix, final = "", self.estimator
-        while hasattr(final, "steps"):
-            step, final = final.steps[-1]
-            prefix += f"{step}__"
-        return f"{prefix}sample_weight" if has_fit_parameter(final, "sample_weight") else None
-
-    def fit(self, task: Task, rows: np.ndarray) -> Predictor:
-        from sklearn.base import clone
-
-        model = clone(self.estimator, safe=False)
-        settings = model.get_params() if hasattr(model, "get_params") else {}
-        unseeded = [
-            name for name, value in settings.items() if name.endswith("random_state") and value is None
-        ]
-        if unseeded:
-            model.set_params(**dict.fromkeys(unseeded, task.seed % 2**32))
-        weights, target = task.sample.weights[rows], task.target[rows]
-        weighting = {self.weight_argument: weights} if np.ptp(weights) and self.weight_argument else {}
-        low, high = target.min(), target.max()
-        try:
-            model.fit(
-                task.matrix[rows], (target == high).astype(int) if self.classifies else target, **weighting
-            )
-        except (ValueError, TypeError) as error:
-            raise DataError(
-                f"{self.name} could not be fitted to the {task.name} on {len(rows):,} rows: {error} "
-                "Correct its settings, or choose another learner with Nuisance(...)."
-            ) from error
-
-        def predict(matrix: np.ndarray) -> np.ndarray:
-            if self.classifies:
-                predicted = low + (high - low) * model.predict_proba(matrix)[:, 1]
-            else:
-                predicted = np.asarray(model.predict(matrix), float).reshape(len(matrix))
-            if not np.isfinite(predicted).all():
-                raise DataError(
-                    f"{self.name} predicted a {task.name} that is not finite. Choose another learner."
-                )
-            return np.clip(predicted, low, high) if len(task.levels) == 2 else predicted
-
-        return predict

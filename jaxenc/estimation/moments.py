@@ -2,8 +2,13 @@
 
 These kernels take NumPy or JAX arrays and answer in kind. The host therefore gets float64 without
 compiling, and the solver and the sweeps run the same lines under ``jit``.
+
+With two arms a policy is [n] chances. With more it is [arms − 1, n], and every lift has that axis too.
 """
 
+import operator
+from collections.abc import Callable
+from functools import reduce
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
@@ -26,6 +31,25 @@ def product(left: Array, right: Array) -> Array:
     return jnp.matmul(left, right, precision=jax.lax.Precision.HIGHEST)
 
 
+def combined(coefficients: Array, lines: Array) -> Array:
+    """``product`` over the first axis of ``lines``, whatever axes follow it."""
+    if lines.ndim < 3:
+        return product(coefficients, lines)
+    flat = product(coefficients, lines.reshape(len(lines), lines.shape[1] * lines.shape[2]))
+    return flat.reshape(*flat.shape[:-1], *lines.shape[1:])
+
+
+def across_arms(combine: Callable[[Array, Array], Array], lines: Array) -> Array:
+    """Fold [..., arms, n] lines into [..., n]. XLA's own reduction of that axis is far slower on a CPU."""
+    return reduce(combine, (lines[..., arm, :] for arm in range(lines.shape[-2])))
+
+
+def lifted(probability: Array, lift: Array) -> Array:
+    """π·lift for each of m lifts, summed over any arms: [m, n]."""
+    terms = probability[None] * lift
+    return terms if terms.ndim == 2 else across_arms(operator.add, terms)
+
+
 class Sample(NamedTuple):
     """How the rows were drawn. A row with weight zero is absent."""
 
@@ -41,7 +65,7 @@ class Moments(NamedTuple):
     """
 
     base: Array  # [m, n]
-    lift: Array  # [m, n]
+    lift: Array  # [m, n] or [m, arms − 1, n]
     member: Array  # [m, n] booleans: the rows that each mean runs over
     contrast: Array  # [k, m]
 
@@ -54,9 +78,15 @@ def shares(moments: Moments, sample: Sample) -> Array:
     return weights / xp.where(total > 0, total, 1.0)
 
 
+def inflation(moments: Moments, sample: Sample) -> Array:
+    """The [m, n] factors that turn each mean over its own population into a mean over all rows."""
+    weights = sample.weights
+    return shares(moments, sample) * (weights.sum() / namespace(weights).where(weights > 0, weights, 1))[None]
+
+
 def estimate(moments: Moments, sample: Sample, probability: Array) -> Array:
     """The k moments of a policy that encourages each row with ``probability``."""
-    score = moments.base + probability[None, :] * moments.lift
+    score = moments.base + lifted(probability, moments.lift)
     return product(moments.contrast, (shares(moments, sample) * score).sum(axis=1))
 
 
@@ -67,7 +97,7 @@ def influence(moments: Moments, sample: Sample, probability: Array) -> Array:
     centring out and is too large.
     """
     share = shares(moments, sample)
-    score = moments.base + probability[None, :] * moments.lift
+    score = moments.base + lifted(probability, moments.lift)
     return share * (score - (share * score).sum(axis=1, keepdims=True))
 
 

@@ -1,6 +1,7 @@
 """What a policy achieves, overall and by group, with intervals."""
 
 import math
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field, fields, replace
 from typing import Any, ClassVar, Self
 
@@ -8,11 +9,14 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from jaxenc.data.study import Study
 from jaxenc.estimation import moments
-from jaxenc.estimation.moments import Moments, Sample
+from jaxenc.estimation.arms import with_control
+from jaxenc.estimation.moments import Sample
 from jaxenc.estimation.result import Result, json_ready
 from jaxenc.estimation.scores import Predictions, Scores, make_scores
+from jaxenc.estimation.skew import Z
+from jaxenc.study.study import Study
+from jaxenc.wording.sentences import say
 
 QUANTITIES = ("value", "takeup", "encouraged", "gain", "takeup_gain")
 # With fewer independent rows or clusters than this in an arm, a standard error is itself mostly noise.
@@ -31,11 +35,29 @@ class Estimate:
     high: float
 
     @classmethod
-    def of(cls, value: float, se: float, units: float | None = None) -> "Estimate":
-        """A normal interval, or Student's if the figure rests on so many independent ``units``."""
+    def of(
+        cls, value: float, se: float, units: float | None = None, excess: Iterable[float] = (0.0, 0.0)
+    ) -> "Estimate":
+        """A normal interval, or Student's if the figure rests on so many independent ``units``.
+
+        ``excess`` is added to the variance below and above, where it is positive. It allows for few events
+        and for skew.
+        """
         critical = special.ndtri(0.975) if units is None else special.stdtrit(max(units - 1, 1), 0.975)
         value, se = float(value), float(se)
-        return cls(value, se, value - float(critical) * se, value + float(critical) * se)
+        below, above = (math.sqrt((critical * se) ** 2 + Z**2 * max(more, 0.0)) for more in excess)
+        return cls(value, se, value - below, value + above)
+
+    def within(self, least: float, most: float) -> "Estimate":
+        """The figure held to the range that it can take. An estimate beyond an end keeps its inward reach."""
+        value = float(np.clip(self.estimate, least, most)) + 0.0  # never a negative zero
+        low, high = self.low + min(value - self.estimate, 0.0), self.high + max(value - self.estimate, 0.0)
+        return Estimate(value, self.se, *np.clip([low, high], least, most).tolist())
+
+    def at(self, value: float) -> "Estimate":
+        """The figure with another estimate, and its interval stretched to hold that if need be."""
+        value = float(value)
+        return Estimate(value, self.se, min(self.low, value), max(self.high, value))
 
     @property
     def excludes_zero(self) -> bool:
@@ -73,9 +95,10 @@ def chosen_from(candidates: int, figure: Estimate) -> Estimate:
     """The figure with Bonferroni's interval, which covers even if it was picked as the largest of so many."""
     if candidates < 2 or not figure.se > 0:
         return figure
-    freedom = special.stdtridf(0.975, max((figure.high - figure.estimate) / figure.se, NEARLY_NORMAL))
-    reach = float(special.stdtrit(freedom, 1 - 0.025 / candidates)) * figure.se
-    return replace(figure, low=figure.estimate - reach, high=figure.estimate + reach)
+    below, above = figure.estimate - figure.low, figure.high - figure.estimate
+    freedom = special.stdtridf(0.975, max(min(below, above) / figure.se, NEARLY_NORMAL))
+    ratio = float(special.stdtrit(freedom, 1 - 0.025 / candidates) / special.stdtrit(freedom, 0.975))
+    return replace(figure, low=figure.estimate - ratio * below, high=figure.estimate + ratio * above)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -108,17 +131,29 @@ class Performance:
         turned: dict[str, Any] = {name: -one for name, one in opposite.items()}
         return Performance(**turned)
 
-    def widest_gap(self, quantity: str = "takeup") -> tuple[str, str, Estimate] | None:
+    def widest_gap(
+        self, quantity: str = "takeup", without: Collection[str] = ()
+    ) -> tuple[str, str, Estimate] | None:
         """The group that is highest in ``quantity``, the lowest, and the gap. None without two groups.
 
-        Among more than two, the interval is widened for the pair having been picked as the widest.
+        Among more than two, the interval is widened for the pair having been picked as the widest. The groups
+        ``without`` are passed over, as are those too small for an interval, unless that leaves no pair.
         """
-        level = {label: getattr(group, quantity).estimate for label, group in self.groups.items()}
+        figures = {label: getattr(group, quantity) for label, group in self.groups.items()}
+        sound = {label: one for label, one in figures.items() if label not in without and one.se >= 0}
+        level = {label: one.estimate for label, one in (sound if len(sound) > 1 else figures).items()}
         ranked = sorted((label for label in level if not math.isnan(level[label])), key=level.__getitem__)
-        if len(ranked) < 2:
+        pairs = [
+            (high, low)
+            for place, low in enumerate(ranked)
+            for high in ranked[:place:-1]
+            if (high, low) in self.gaps or (low, high) in self.gaps
+        ]
+        if not pairs:
             return None
-        gap = getattr(self.gap(ranked[-1], ranked[0]), quantity)
-        return ranked[-1], ranked[0], chosen_from(math.comb(len(ranked), 2), gap)
+        high, low = max(pairs, key=lambda pair: level[pair[0]] - level[pair[1]])
+        gap = chosen_from(len(pairs), getattr(self.gap(high, low), quantity))
+        return high, low, gap.within(-1, 1) if quantity in ("takeup", "encouraged") else gap
 
     def table(self) -> pd.DataFrame:
         """One row for each quantity, with the columns quantity, estimate, se, low and high."""
@@ -141,14 +176,51 @@ class Performance:
         return json_ready({**self.estimates(), "groups": groups, "gaps": gaps})
 
 
+@dataclass(frozen=True)
+class ConfoundingStrength:
+    """How strong an unrecorded confounder must be to erase a gain.
+
+    A strength is the share that it explains, of what the covariates leave unexplained, in both the outcome
+    and the encouragement.
+
+    Attributes:
+        robustness_value: The least strength that can bring the estimate to zero.
+        interval_value: The least that can bring its 95% interval to zero.
+        bias_scale: A confounder of strength c moves the gain by at most this times c/√(1 − c).
+        benchmark: The recorded covariate that confounds most, for comparison.
+        benchmark_outcome: Its linear partial R² with the outcome.
+        benchmark_encouragement: Its linear partial R² with the encouragement.
+    """
+
+    robustness_value: float
+    interval_value: float
+    bias_scale: float
+    benchmark: str | None
+    benchmark_outcome: float
+    benchmark_encouragement: float
+
+    def sentence(self, study: Study) -> str:
+        name = self.benchmark and study._labels.column(self.benchmark)
+        return say("confounder-strength", study=study, strength=self, name=name)
+
+    def to_dict(self) -> dict[str, Any]:
+        return json_ready(vars(self))
+
+
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Evaluation(Result, Performance):
-    """A policy's figures on a study, or the paired differences between those of two policies."""
+    """A policy's figures on a study, or the paired differences between those of two policies.
+
+    ``rows`` counts the rows that are used, of which ``rows_without_outcome`` have a blank outcome.
+    ``lee_bounds`` is given where encouragement changes who has an outcome. With several arms, ``arms`` has
+    the share who get each, overall and in each group. ``sensitivity`` is given where encouragement was not
+    randomised.
+    """
 
     kind: ClassVar[str] = "evaluation"
-    rows: int
-    rows_dropped: int
     overlap: pd.DataFrame
+    arms: pd.DataFrame = field(default_factory=pd.DataFrame)
+    sensitivity: ConfoundingStrength | None = None
 
     @classmethod
     def of(cls, figures: Performance, **result: Any) -> Self:
@@ -156,126 +228,78 @@ class Evaluation(Result, Performance):
         return cls(**{one.name: getattr(figures, one.name) for one in fields(Performance)}, **result)
 
     def tables(self) -> dict[str, pd.DataFrame]:
-        """The tables "summary" and "overlap", and with groups also "groups" and "gaps"."""
+        """The tables "summary" and "overlap", and where they apply "groups", "gaps" and "arms"."""
         by_group = {"groups": self.group_table(), "gaps": self.gap_table()} if self.groups else {}
-        return {"summary": self.table(), **by_group, "overlap": self.overlap}
+        by_arm = {"arms": self.arms} if len(self.arms) else {}
+        return {"summary": self.table(), **by_group, **by_arm, "overlap": self.overlap}
 
     def _headline(self) -> dict[str, Any]:
-        return {"rows": self.rows, "rows_dropped": self.rows_dropped, **Performance.to_dict(self)}
+        return Performance.to_dict(self) | self._fields("sensitivity")
 
 
-def study_scores(study: Study, predictions: Predictions, estimator: Any, rows: Any = slice(None)) -> Scores:
-    """The scores of the study's ``rows``, given their predictions, net of the study's costs."""
+def study_scores(
+    study: Study,
+    predictions: Predictions,
+    estimator: Any,
+    rows: Any = slice(None),
+    outcome: np.ndarray | None = None,
+) -> Scores:
+    """The scores of the study's ``rows``, given their predictions, net of the study's costs.
+
+    ``outcome`` takes the place of those rows' own, which may be blank.
+    """
     return make_scores(
-        study.encouraged[rows],
+        study._assigned[..., rows],
         study.treated[rows],
-        study.outcome[rows],
+        study.outcome[rows] if outcome is None else outcome,
         predictions,
         estimator=estimator,
         sign=study.sign,
-        treatment_cost=study.treatment_cost,
-        encouragement_cost=study.encouragement_cost,
+        **study._costs(rows),
     )
+
+
+def observed_scores(study: Study, outcome: np.ndarray) -> Scores:
+    """Each row's ``outcome`` net of costs, and its take-up, in the arm that it was in. Both are [n]."""
+    seen = Predictions(None, *(np.stack([line] * len(study.arm_labels)) for line in (study.treated, outcome)))
+    return Scores(*(arms[study.arm, np.arange(study.rows)] for arms in study_scores(study, seen, "direct")))
 
 
 def is_observed(study: Study, probability: np.ndarray) -> bool:
     """Whether the policy is the assignment that the study made."""
-    return np.array_equal(probability, study.encouraged)
+    return np.array_equal(probability, study._assigned)
 
 
-def _row_figures(study: Study, scores: Scores, probability: np.ndarray) -> np.ndarray:
-    """Each row's score for each of the QUANTITIES, [5, n]."""
-    probability = np.broadcast_to(np.asarray(probability, float), study.encouraged.shape)
-    nobody = np.stack([scores.value[0], scores.takeup[0]]).astype(float)
-    if is_observed(study, probability):
-        # Weighting by the propensity would count each row's own arm twice. The outcomes need no model.
-        seen = Predictions(None, *(np.stack([column, column]) for column in (study.treated, study.outcome)))
-        scores = study_scores(study, seen, "direct")
-    arms = np.stack(scores).astype(float)
-    level = arms[:, 0] + probability * (arms[:, 1] - arms[:, 0])
-    return np.vstack([level, probability, level - nobody])
-
-
-def arm_units(study: Study, rows: Any = slice(None)) -> tuple[np.ndarray, np.ndarray]:
-    """The independent units among ``rows`` in the first arm, the second and both: counted, and effective.
+def arm_units(
+    study: Study, rows: Any = slice(None), with_outcome: bool = False
+) -> tuple[np.ndarray, np.ndarray]:
+    """The independent units among ``rows`` in each arm, and last in them all: counted, and effective.
 
     Unequal weights or cluster sizes make the effective number, which is Kish's, the smaller.
+    ``with_outcome`` counts only the rows that have one.
     """
-    weights, encouraged = study.weights[rows], study.encouraged[rows]
-    mass = np.stack([weights * (1 - encouraged), weights * encouraged, weights])
+    weights = study.weights[rows] * (study.has_outcome[rows] if with_outcome else 1)
+    mass = np.vstack([weights * with_control(study._assigned[..., rows]), weights])
     if study.cluster is not None:
-        mass = moments.cluster_totals(mass, Sample(weights, _dense(study.cluster[rows])))
+        mass = moments.cluster_totals(mass, Sample(weights, pd.factorize(study.cluster[rows])[0]))
     return (mass > 0).sum(axis=1), mass.sum(axis=1) ** 2 / np.maximum((mass**2).sum(axis=1), 1e-300)
 
 
-def _dense(codes: np.ndarray) -> np.ndarray:
-    return pd.factorize(codes)[0]
+def welch_freedom(counted: np.ndarray, effective: np.ndarray, used: Any = None) -> float:
+    """Welch's degrees of freedom from ``arm_units``, for the control and the smallest arm ``used``.
 
-
-def degrees_of_freedom(study: Study, rows: Any = slice(None)) -> float:
-    """Welch's degrees of freedom for a contrast of the arms among ``rows``; NaN if they are too few."""
-    counted, effective = arm_units(study, rows)
-    if counted.min() < FEWEST_UNITS:
+    NaN if either has too few units. By default all are used. If none is, the largest stands in.
+    """
+    used = np.arange(1, len(counted) - 1) if used is None else used
+    used = used if len(used) else [1 + effective[1:-1].argmax()]
+    if counted[[0, *used]].min() < FEWEST_UNITS:
         return math.nan
-    arms = np.maximum(effective[:2], 2.0)
-    return min((1 / arms).sum() ** 2 / (1 / (arms**2 * (arms - 1))).sum(), max(effective[2] - 1, 1.0))
+    arms = np.maximum([effective[0], effective[used].min()], 2.0)
+    return min((1 / arms).sum() ** 2 / (1 / (arms**2 * (arms - 1))).sum(), max(effective[-1] - 1, 1.0))
 
 
-def _means(study: Study, figures: np.ndarray, rows: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
-    """The means of [5, n] figures over ``rows``, each unit's part in their errors, and the clusters met."""
-    figures, weights = figures[:, rows], study.weights[rows]
-    codes, clusters = (None, None) if study.cluster is None else pd.factorize(study.cluster[rows])
-    sample, never = Sample(weights, codes), np.zeros(len(weights))
-    # Measured from the first row, a constant figure has exactly no error.
-    means = Moments(figures - figures[:, :1], never, np.ones((1, len(weights)), bool), np.eye(len(figures)))
-    errors = moments.cluster_totals(moments.influence(means, sample, never), sample)
-    units = moments.independent_units(means, sample)[0]
-    errors = errors[:, : None if clusters is None else len(clusters)] * math.sqrt(units / max(units - 1, 1))
-    return figures[:, 0] + moments.estimate(means, sample, never), errors, clusters
-
-
-def _figures(mean: np.ndarray, variance: np.ndarray, freedom: Any, **more: Any) -> Performance:
-    se = np.where(np.isnan(freedom), np.nan, np.sqrt(np.maximum(variance, 0.0)))
-    units = np.broadcast_to(freedom + 1, mean.shape)
-    more |= zip(QUANTITIES, map(Estimate.of, mean, se, units), strict=True)
-    return Performance(**more)
-
-
-def _summarise(study: Study, figures: np.ndarray) -> Performance:
-    """Average [5, n] figures over everyone and over each group, and take the gaps between groups.
-
-    Each group is visited on its own rows alone, so the work does not grow with the number of groups.
-    """
-    labels = study.group_labels
-    members = [np.flatnonzero(study.group == code) for code in range(len(labels))]
-    parts = [_means(study, figures, rows) for rows in members]
-    variances = [(errors**2).sum(axis=1) for _, errors, _ in parts]
-    freedoms = [degrees_of_freedom(study, rows) for rows in members]
-    groups = {label: _figures(parts[i][0], variances[i], freedoms[i]) for i, label in enumerate(labels)}
-    gaps = {}
-    for i, (mean, errors, clusters) in enumerate(parts):
-        # A cluster that holds both groups makes their errors move together.
-        by_cluster = np.zeros((len(figures), 0 if study.cluster is None else study.cluster.max() + 1))
-        if clusters is not None:
-            by_cluster[:, clusters] = errors
-        for j in range(i + 1, len(parts)):
-            other_mean, other_errors, others = parts[j]
-            shared = 0.0 if others is None else (by_cluster[:, others] * other_errors).sum(axis=1)
-            variance, freedom = variances[i] + variances[j] - 2 * shared, np.minimum(freedoms[i], freedoms[j])
-            gaps[labels[i], labels[j]] = _figures(mean - other_mean, variance, freedom)
-    mean, errors, _ = _means(study, figures, slice(None))
-    freedom = degrees_of_freedom(study)
-    return _figures(mean, (errors**2).sum(axis=1), freedom, groups=groups, gaps=gaps)
-
-
-def performance(study: Study, scores: Scores, probability: np.ndarray) -> Performance:
-    """The figures of the policy that encourages each row with ``probability``.
-
-    If that is the study's own encouragement column, value and take-up are the means as observed.
-    """
-    return _summarise(study, _row_figures(study, scores, probability))
-
-
-def difference(study: Study, scores: Scores, first: np.ndarray, second: np.ndarray) -> Performance:
-    """The figures of one policy minus those of another, paired row by row."""
-    return _summarise(study, _row_figures(study, scores, first) - _row_figures(study, scores, second))
+def degrees_of_freedom(
+    study: Study, rows: Any = slice(None), with_outcome: bool = False, used: Any = None
+) -> float:
+    """``welch_freedom`` among some of a study's ``rows``."""
+    return welch_freedom(*arm_units(study, rows, with_outcome), used)

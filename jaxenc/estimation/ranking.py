@@ -18,11 +18,9 @@ class Ranking:
         """Rank from the highest value to the lowest within each cell."""
         order = np.lexsort((-values, cell))
         sorted_values, sorted_cells = values[order], cell[order]
-        starts = np.r_[
-            True, (sorted_values[1:] != sorted_values[:-1]) | (sorted_cells[1:] != sorted_cells[:-1])
-        ]
+        changes = (sorted_values[1:] != sorted_values[:-1]) | (sorted_cells[1:] != sorted_cells[:-1])
         run = np.empty(len(values), int)
-        run[order] = np.cumsum(starts) - 1
+        run[order] = np.r_[0, np.cumsum(changes)]
         mass, total = np.bincount(run, weights), np.bincount(cell, weights)
         ahead = (np.cumsum(mass) - mass)[run] - (np.cumsum(total) - total)[cell]
         size = np.where(total > 0, total, 1.0)[cell]

@@ -1,9 +1,8 @@
 """What every result offers: findings in sentences, tables, strict JSON and a notebook display."""
 
 import math
-import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from html import escape
 from typing import Any, ClassVar
@@ -11,7 +10,9 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from jaxenc.errors import JaxencWarning
+from jaxenc.estimation.lee import LeeBounds
+from jaxenc.study.study import Study
+from jaxenc.wording.sentences import codes
 
 
 def json_ready(value: Any) -> Any:
@@ -43,6 +44,10 @@ class Result(ABC):
 
     kind: ClassVar[str]
     outcome: str  # the outcome's column
+    rows: int = 0  # those that are used
+    rows_dropped: int = 0
+    rows_without_outcome: int = 0  # among the rows that are used
+    lee_bounds: LeeBounds | None = None  # if encouragement changes who has an outcome
     findings: tuple[str, ...] = ()  # plain sentences, the most important first
     warnings: tuple[str, ...] = ()
     assumptions: tuple[str, ...] = ()
@@ -56,24 +61,23 @@ class Result(ABC):
         """The keys that this kind of result puts at the top level of its JSON."""
         return {}
 
+    def _fields(self, *names: str) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in names}
+
+    @property
+    def warning_codes(self) -> tuple[str | None, ...]:
+        """The code of each of the ``warnings``. A warning's words may change, but its code does not."""
+        return codes(self.warnings)
+
     def summary(self) -> pd.DataFrame:
         """The main figures."""
         return self.tables()["summary"]
 
     def to_dict(self) -> dict[str, Any]:
         """The whole result as strict JSON. A figure that could not be estimated is None."""
-        return json_ready(
-            {
-                "kind": self.kind,
-                "outcome": self.outcome,
-                **self._headline(),
-                "findings": self.findings,
-                "warnings": self.warnings,
-                "assumptions": self.assumptions,
-                "settings": self.settings,
-                "tables": self.tables(),
-            }
-        )
+        first = self._fields("kind", "outcome", "rows", "rows_dropped", "rows_without_outcome")
+        last = self._fields("lee_bounds", "findings", "warnings", "warning_codes", "assumptions", "settings")
+        return json_ready(first | self._headline() | last | {"tables": self.tables()})
 
     def __repr__(self) -> str:
         table = self.summary().to_string(float_format="{:.4g}".format, index=False)
@@ -87,7 +91,18 @@ class Result(ABC):
         return f'<div class="tex2jax_ignore mathjax_ignore"><ul>{findings}</ul>{table}{cautions}</div>'
 
 
-def emit(messages: tuple[str, ...]) -> None:
-    """Raise each message as a warning against whoever called the public function that calls this."""
-    for message in messages:
-        warnings.warn(message, JaxencWarning, stacklevel=3)
+def described(
+    study: Study,
+    settings: dict[str, Any],
+    findings: Iterable[str],
+    cautions: Iterable[str],
+    assumed: Iterable[str],
+) -> dict[str, Any]:
+    """The fields that every result of a study has. A warning that repeats is kept once."""
+    return {name: getattr(study, name) for name in ("rows", "rows_dropped", "rows_without_outcome")} | {
+        "findings": tuple(findings),
+        "warnings": tuple(dict.fromkeys(cautions)),
+        "assumptions": tuple(assumed),
+        "outcome": study.roles.outcome,
+        "settings": settings | {"outcome_is_a_share": study._value_is_a_share, "study": study.settings()},
+    }

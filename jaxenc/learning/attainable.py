@@ -6,13 +6,13 @@ from decimal import ROUND_CEILING, Context, Decimal
 import numpy as np
 
 from jaxenc.errors import InfeasibleError
+from jaxenc.estimation.arms import for_each_arm
+from jaxenc.estimation.moments import Moments
 from jaxenc.learning.constraints import Constraint
-from jaxenc.learning.ladder import Ladder, solve_ladder
-from jaxenc.learning.plan import Targets
-from jaxenc.learning.training import Training
-from jaxenc.solver.compiling import compiled
+from jaxenc.learning.limit_path import LimitPath
+from jaxenc.learning.procedure import Procedure
 
-RUNGS, ZOOMS = 8, 4
+POINTS, ZOOMS = 8, 4
 
 
 def round_up(number: float, digits: int = 3) -> float:
@@ -21,7 +21,7 @@ def round_up(number: float, digits: int = 3) -> float:
 
 
 def attainable(constraint: Constraint, tightest: float) -> tuple[float, float]:
-    """The (low, high) range of limits, from the tightest that works as an upper limit on its rows."""
+    """The (low, high) range of limits, from the tightest that works as an upper limit on its inequalities."""
     low, high = constraint.span
     return (min(round_up(tightest), high), high) if constraint.sign > 0 else (low, -round_up(tightest))
 
@@ -32,41 +32,40 @@ def describe(span: tuple[float, float]) -> str:
     return f"{low} or more" if span[1] == math.inf else f"from {low} to {high}"
 
 
-def _tightest(training: Training, place: int, others: np.ndarray) -> float | None:
-    """The tightest limit on one constraint at which a solve succeeds, with the other rows at ``others``."""
-    plan = training.plan("naive")
-    part, own = training.part(), training.layout.column("owner") == place
-    moments = training.moments
-    reach = np.abs(moments.contrast[own]) @ (np.abs(moments.base) + np.abs(moments.lift)).max(axis=1)
-    constraint = training.constraints[place]
+def _tightest(procedure: Procedure, moments: Moments, place: int, others: np.ndarray) -> float | None:
+    """The tightest limit on one constraint at which a solve succeeds, with the rest kept at ``others``."""
+    limits = procedure.data.limits
+    own, constraint = limits.layout.column("owner") == place, limits.constraints[place]
+    sizes = np.abs(for_each_arm(moments.base, moments.lift)) + np.abs(moments.lift)
+    reach = np.abs(moments.contrast[own]) @ sizes.reshape(len(sizes), -1).max(axis=1)
     low, high = constraint.sign * constraint.limit, float(reach.max())
     found = None
     for _ in range(ZOOMS):
-        # Cubing crowds the first rungs near the requested limit, where the answer usually lies.
-        tried = low + (high - low) * np.linspace(0, 1, RUNGS) ** (3 if found is None else 1)
-        limits = np.where(own[None, :], tried[:, None], others[None, :])
-        ladder = Ladder(limits, np.zeros_like(limits), np.zeros_like(limits), np.zeros(limits.shape, bool))
-        feasible = np.asarray(
-            compiled(solve_ladder)(plan, part, Targets(training.limits), ladder, training.key).feasible
-        )
-        # The search is a heuristic, so trust a rung only if every looser one succeeded too.
-        first = RUNGS - int(np.cumprod(feasible[::-1]).sum())
-        if first == RUNGS:
+        # Cubing crowds the first points near the requested limit, where the answer usually lies.
+        tried = low + (high - low) * np.linspace(0, 1, POINTS) ** (3 if found is None else 1)
+        points = np.where(own[None, :], tried[:, None], others[None, :])
+        zero = np.zeros_like(points)
+        path = LimitPath(points, zero, zero, zero > 0, np.ones(POINTS, bool))
+        feasible = procedure.along(path, limits.layout, limits.requested).feasible
+        # The search is a heuristic, so trust a point only if every looser one succeeded too.
+        first = POINTS - int(np.cumprod(feasible[::-1]).sum())
+        if first == POINTS:
             break
         low, high = tried[max(first - 1, 0)], tried[first]
         found = float(high)
     return found
 
 
-def explain_infeasible(training: Training) -> InfeasibleError | None:
+def explain_infeasible(procedure: Procedure, moments: Moments) -> InfeasibleError | None:
     """The error that says how far each limit would have to move. None if all rows together can meet them."""
-    constraints, layout = training.constraints, training.layout
-    requested = np.where(layout.column("soft"), np.inf, layout.row_limits(training.limits))
+    limits = procedure.data.limits
+    constraints, layout = limits.constraints, limits.layout
+    requested = np.where(layout.column("soft"), np.inf, layout.inequality_limits(limits.requested))
     hard = sorted(set(layout.column("owner")[~layout.column("soft")].tolist()))
     ranges: dict[str, tuple[float, float]] = {}
     for others in (requested, np.full_like(requested, np.inf)):
         for place in hard:
-            tightest, constraint = _tightest(training, place, others), constraints[place]
+            tightest, constraint = _tightest(procedure, moments, place, others), constraints[place]
             if tightest is not None and tightest > constraint.sign * constraint.limit:
                 ranges[constraint.title] = attainable(constraint, tightest)
             elif tightest is not None and others is requested:

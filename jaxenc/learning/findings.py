@@ -1,205 +1,81 @@
-"""A fit's comparisons, as a table and in plain sentences."""
+"""Which findings and warnings a fit's figures call for."""
 
 from collections.abc import Iterator
 
-import numpy as np
 import pandas as pd
 
-from jaxenc.estimation.performance import Estimate
-from jaxenc.estimation.ranking import Ranking
-from jaxenc.learning.constraints import Parity
-from jaxenc.learning.frontier import Alternatives, takeup_gap
-from jaxenc.learning.plan import Targets
-from jaxenc.learning.rehearsal import Rehearsal
-from jaxenc.learning.training import Training
-
-LEARNED, SINGLE, RANDOM, NO_PARITY = (
-    "learned",
-    "best single rule",
-    "random at the same rate",
-    "without gap limits",
-)
-BY_RISK, BY_TAKEUP = "by predicted risk", "by predicted take-up"
+from jaxenc.learning.comparisons import Comparison
+from jaxenc.learning.cross_validation import CrossValidation
+from jaxenc.learning.methods.common import MethodResult
+from jaxenc.learning.policy_names import BY_RISK, BY_TAKEUP, LEARNED, NO_MARGIN, RANDOM, SINGLE
+from jaxenc.learning.procedure import Procedure
+from jaxenc.wording.sentences import say
 
 
-def _percent(figure: Estimate, unit: str = "%") -> str:
-    value, low, high = (f"{100 * number:z.1f}" for number in (figure.estimate, figure.low, figure.high))
-    return f"{value}{unit}" + (f" (95% interval {low} to {high})" if figure.se > 0 else "")
-
-
-class Comparison:
-    """The learned policy beside the others, all on held-out rows.
-
-    ``uniform`` says that the policy handed over was trained on one gain for everyone.
-    """
-
-    def __init__(
-        self,
-        training: Training,
-        learned: Rehearsal,
-        single: Rehearsal,
-        others: Alternatives,
-        reference: np.ndarray | None,
-        pareto: Targets | None,
-        uniform: bool,
-    ) -> None:
-        study, fold = training.study, training.crossfit.fold
-        self.study, self.pareto, self.uniform = study, pareto, uniform
-        # Matching the rate fold by fold keeps a difference in rates from passing for targeting.
-        encouraged, everyone = (
-            np.bincount(fold, study.weights * share) for share in (learned.probability, 1)
+def findings(comparison: Comparison, arms: pd.DataFrame) -> Iterator[str]:
+    """The most important first: whether targeting helps at all. ``arms`` is empty with two arms."""
+    study, learned, better = comparison.study, comparison.figures[LEARNED], comparison.better_than
+    shares = arms[arms["group"].isna()].set_index("arm")["share"] if len(arms) else None
+    selective = 1e-4 < learned.encouraged.estimate < 1 - 1e-4 if shares is None else shares.max() < 1 - 1e-4
+    if not selective:
+        yield say("targeting-all-or-none", everyone=learned.encouraged.estimate > 0.5)
+    elif comparison.uniform:
+        yield say("targeting-is-a-lottery")
+    else:
+        yield say(
+            "targeting-against-random", study=study, sign=better(RANDOM), gap=comparison.advantage[RANDOM]
         )
-        rate = np.minimum(encouraged / np.maximum(everyone, 1e-300), 1.0)
-        _, takeup, outcome = training.crossfit.predictions
-
-        def top_of(values: np.ndarray) -> Rehearsal:
-            return Rehearsal(Ranking.of(values, study.weights, fold).top(rate[fold]))
-
-        parity = any(isinstance(constraint, Parity) for constraint in training.constraints)
-        policies = {
-            LEARNED: learned,
-            SINGLE: single,
-            RANDOM: Rehearsal(rate[fold], rate[:, None]),
-            BY_RISK: top_of(-study.sign * outcome[0]),
-            BY_TAKEUP: top_of(takeup[1]),
-            **({} if reference is None else {"reference": Rehearsal(reference)}),
-            **({NO_PARITY: others.without_parity} if parity else {}),
-            "unconstrained": others.unconstrained,
-            "observed": Rehearsal(study.encouraged),
-            "everyone": Rehearsal(np.ones(study.rows)),
-            "nobody": Rehearsal(np.zeros(study.rows)),
-        }
-        self.figures = {name: training.measure(other) for name, other in policies.items()}
-        self.advantage = {name: training.measure(learned, other).value for name, other in policies.items()}
-        self.yardstick = self.figures.get(NO_PARITY) or training.measure(others.without_parity)
-
-    def better_than(self, name: str) -> int:
-        """1 if the learned policy is distinguishably better than the named one, −1 if worse, and else 0."""
-        figure = self.advantage[name]
-        # The learned policy and a constant one can differ by rounding alone.
-        real = figure.excludes_zero and figure.se > 1e-5 * self.figures["everyone"].gain.se
-        return int(np.sign(self.study.sign * figure.estimate)) if real else 0
-
-    @property
-    def beats_random(self) -> bool:
-        """A lottery never does, whatever the policies of the folds did."""
-        return not self.uniform and self.better_than(RANDOM) > 0
-
-    def table(self) -> pd.DataFrame:
-        rows = []
-        for name, figures in self.figures.items():
-            row = {
-                "policy": name,
-                **figures.columns(),
-                **takeup_gap(figures, self.yardstick).columns("takeup_gap"),
-            }
-            rows.append(row | self.advantage[name].columns("difference"))
-        return pd.DataFrame(rows)
-
-    def _loss(self, name: str) -> Estimate:
-        """How much worse the learned policy is than the named one."""
-        return self.advantage[name] if self.study.sign < 0 else -self.advantage[name]
-
-    def _allowance(self) -> tuple[float, Estimate] | None:
-        """What a Pareto improvement was allowed to lose against its reference, and what it loses."""
-        if self.pareto is None:
-            return None
-        # Without groups there are no gaps, and the policy is its own default reference.
-        name = next(name for name in ("reference", NO_PARITY, LEARNED) if name in self.figures)
-        gain = abs(self.figures[name].gain.estimate)
-        return float(self.pareto.allowance + self.pareto.allowance_share * gain), self._loss(name)
-
-    def warnings(self) -> Iterator[str]:
-        """Whether the single rule falls far short of a lottery, or more value is lost than was allowed."""
-        single, learned = (self.figures[name].encouraged.estimate for name in (SINGLE, LEARNED))
-        if self.uniform and single < 0.8 * learned:
-            yield (
-                "The best single rule has nothing to select people by, and may encourage few or none. Use "
-                "the policy itself, which draws lots."
-            )
-        if (spent := self._allowance()) is not None and spent[1].low > spent[0]:
-            yield (
-                f"On held-out rows the policy loses {spent[1]} against the reference, beyond the allowance "
-                f"of {spent[0]:.3g} by more than chance. The allowance held on the training rows, which "
-                "flatter a learned policy. Give a smaller allowance or a simpler policy class."
-            )
-
-    def _group(self, label: str) -> str:
-        return f"{self.study.roles.group} = {label}"
-
-    def _targeting(self) -> str:
-        gap = f"the difference in {self.study.roles.outcome} per person is {self.advantage[RANDOM]}"
-        rate = self.figures[LEARNED].encouraged.estimate
-        if not 1e-4 < rate < 1 - 1e-4:
-            whom = "everyone" if rate > 0.5 else "nobody"
-            return (
-                f"Targeting is not distinguishable from random assignment: the best policy encourages {whom}."
-            )
-        if self.uniform:
-            return (
-                "Targeting is not distinguishable from random assignment: the data show no difference in who "
-                "gains, so the policy is a lottery, adjusted only as far as the limits need."
-            )
-        if self.beats_random:
-            return f"Targeting beats random assignment at the same rate: {gap}."
-        if self.better_than(RANDOM) < 0:
-            return (
-                "Targeting does worse than random assignment at the same rate, which need not keep the "
-                f"limits: {gap}."
-            )
-        return f"Targeting is not distinguishable from random assignment at the same rate: {gap}."
-
-    def _current_practice(self) -> str:
-        verdict = {1: "does better than", 0: "cannot be told from", -1: "does worse than"}
-        return (
-            f"At the same rate, the policy {verdict[self.better_than(BY_RISK)]} encouraging those with the "
-            f"worst predicted {self.study.roles.outcome}, and {verdict[self.better_than(BY_TAKEUP)]} "
-            "encouraging those most likely to take the treatment. Neither of those rules keeps to any limit "
-            "but the rate."
+    yield say("policy-achieves", study=study, figures=learned, sign=better("nobody"))
+    if shares is not None and learned.encouraged.estimate > 1e-4:
+        given = [
+            say("arm-share", arm=arm, share=share) for arm, share in shares.iloc[1:].items() if share >= 5e-4
+        ]
+        yield say("who-gets-which-arm", given=given)
+    if (widest := learned.widest_gap(without=comparison.small_groups)) is not None:
+        high, low, gap = widest
+        rates = [learned.groups[label].takeup.estimate for label in (high, low)]
+        yield say(
+            "takeup-by-group", study=study, labels=widest, rates=rates, gap=gap, two=len(learned.groups) == 2
         )
+    price, free = (
+        comparison.price_of_fairness,
+        comparison.without_parity.widest_gap(without=comparison.small_groups),
+    )
+    if price is not None and (free is not None or study.roles.treatment is None):
+        yield say("price-of-fairness", study=study, gap=free and free[2], price=price)
+        if (margin := comparison.loss(NO_MARGIN)).low > 0 and better(NO_MARGIN):
+            yield say("price-of-caution", margin=margin)
+    if selective:
+        yield say(
+            "against-current-practice",
+            study=study,
+            risk=better(BY_RISK),
+            takeup=study.roles.treatment and better(BY_TAKEUP),
+        )
+    if "reference" in comparison.figures:
+        yield say("against-reference", study=study, change=comparison.advantage["reference"])
+    if (spent := comparison.allowance()) is not None:
+        yield say("allowance-spent", study=study, allowed=spent[0], kept=spent[1].high <= spent[0])
 
-    def findings(self) -> Iterator[str]:
-        """The most important first: whether targeting helps at all."""
-        study, learned = self.study, self.figures[LEARNED]
-        yield self._targeting()
-        net = ", with costs counted," if study.treatment_cost or study.encouragement_cost else ""
-        verdict = {1: "an improvement", 0: "not distinguishable from no change", -1: "a loss"}
-        yield (
-            f"The policy encourages {learned.encouraged.estimate:.1%} of people. Against encouraging nobody, "
-            f"it changes mean {study.roles.outcome}{net} by {learned.gain}, which is "
-            f"{verdict[self.better_than('nobody')]}, and take-up by "
-            f"{_percent(learned.takeup_gain, ' points')}."
-        )
-        if (widest := learned.widest_gap()) is not None:
-            high, low, gap = widest
-            yield (
-                f"Take-up is {learned.groups[high].takeup.estimate:.1%} where {self._group(high)} and "
-                f"{learned.groups[low].takeup.estimate:.1%} where {self._group(low)}, "
-                f"{'a' if len(learned.groups) == 2 else 'the widest'} gap of {_percent(gap, ' points')}."
-            )
-        if NO_PARITY in self.figures and (free := self.yardstick.widest_gap()) is not None:
-            price = self._loss(NO_PARITY)
-            unclear = "" if price.excludes_zero else ", which is not distinguishable from nothing"
-            yield (
-                f"Without the limits on gaps, the gap in take-up would be "
-                f"{_percent(free[2], ' points')}. The price of fairness is {price} in {study.roles.outcome} "
-                f"per person{unclear}."
-            )
-        if 1e-4 < learned.encouraged.estimate < 1 - 1e-4:
-            yield self._current_practice()
-        if "reference" in self.figures:
-            yield (
-                f"Against the reference policy, mean {study.roles.outcome} changes by "
-                f"{self.advantage['reference']}."
-            )
-        if (spent := self._allowance()) is not None:
-            allowed, loss = spent
-            reading = "show that it keeps to that" if loss.high <= allowed else "leave room for a larger loss"
-            yield (
-                f"The policy was allowed to lose {allowed:.3g} against the reference policy, in "
-                f"{study.roles.outcome} per person. Held-out rows {reading}."
-            )
-        yield (
-            "These figures come from cross-validating the whole procedure: each row was scored by a policy "
-            "that was trained without it."
-        )
+
+def about_comparisons(comparison: Comparison) -> Iterator[str]:
+    """Warn if the single rule falls far short of a lottery, or more value is lost than was allowed."""
+    single, learned = (comparison.figures[name].encouraged.estimate for name in (SINGLE, LEARNED))
+    if comparison.uniform and single < 0.8 * learned:
+        yield say("single-rule-cannot-select")
+    if (spent := comparison.allowance()) is not None and spent[1].low > spent[0]:
+        yield say("allowance-exceeded", allowed=spent[0], loss=spent[1])
+
+
+def about_procedure(
+    asked: Procedure, used: Procedure, learned: MethodResult, validated: CrossValidation
+) -> Iterator[str]:
+    """Warn of each way in which the procedure had to depart from the one that was asked for."""
+    if asked.denoise and not used.denoise:
+        yield say("raw-scores-instead")
+    if used.method != asked.method:
+        yield say("other-method-instead", asked=asked.method, used=used.method)
+    if learned.relaxed:
+        yield say("localisation-dropped")
+    if validated.failed:
+        yield say("folds-missed-limits", failed=validated.failed, folds=used.data.crossfit.folds)

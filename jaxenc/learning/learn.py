@@ -1,70 +1,82 @@
 """Learning a policy from a study, and cross-validating the whole procedure."""
 
 import math
-from collections.abc import Iterator, Sequence
-from numbers import Real
+from collections.abc import Sequence
 from typing import Any
 
-import jax
 import numpy as np
+import pandas as pd
 
-from jaxenc.data.study import Study
-from jaxenc.errors import DataError, InfeasibleError
-from jaxenc.estimation.evaluate import resolve
-from jaxenc.estimation.nuisance import check_choice
+from jaxenc.effect_model.supplied import is_refitted
+from jaxenc.errors import DataError, InfeasibleError, check_choice, checked_number, emit
+from jaxenc.estimation.averages import arm_shares
+from jaxenc.estimation.crossfit import CrossFit
+from jaxenc.estimation.evaluate import without_wild_outcomes
+from jaxenc.estimation.given_policy import resolve
+from jaxenc.estimation.omitted import confounding_strength
 from jaxenc.estimation.performance import is_observed
-from jaxenc.estimation.result import emit
+from jaxenc.estimation.population import totals
+from jaxenc.files.read import open_table
+from jaxenc.learning import findings as said
 from jaxenc.learning.attainable import attainable, describe, explain_infeasible
-from jaxenc.learning.constraints import Constraint, GapPenalty, Parity, TakeupParity, as_constraints
-from jaxenc.learning.findings import LEARNED, SINGLE, Comparison
+from jaxenc.learning.caps import shorter_lists
+from jaxenc.learning.comparisons import Comparison
+from jaxenc.learning.constraints import Constraint, GapPenalty, Parity, Spend, TakeupParity, as_constraints
+from jaxenc.learning.contact_list import ContactList, list_size
+from jaxenc.learning.cross_validation import cross_validate
 from jaxenc.learning.fit import Fit
-from jaxenc.learning.frontier import SHARES, alternatives, frontier_around
-from jaxenc.learning.methods import DEFAULT_ALLOWANCE_SHARE, DEFAULT_METHOD, PARTS, run_method, trained_parts
-from jaxenc.learning.plan import DECLINED, FAILED, INFEASIBLE, OK, Learned, Targets
-from jaxenc.learning.training import Training
-from jaxenc.learning.vouching import Verdicts
+from jaxenc.learning.frontier import SHARES, OtherLimits, alternatives, frontier_around
+from jaxenc.learning.limit_checks import LimitChecks
+from jaxenc.learning.limits import StudyLimits, study_with
+from jaxenc.learning.methods.catalogue import DEFAULT_ALLOWANCE_SHARE, DEFAULT_METHOD, SPLITS
+from jaxenc.learning.methods.common import DECLINED, FAILED, INFEASIBLE, OK, Targets
+from jaxenc.learning.policy_names import LEARNED, SINGLE
+from jaxenc.learning.procedure import Procedure, train
+from jaxenc.learning.readable import readable
+from jaxenc.learning.spending import NO_CURVE, spending_curve
+from jaxenc.learning.training import TrainingData
 from jaxenc.policies.catalogue import class_name
 from jaxenc.progress import track
-from jaxenc.solver.compiling import compiled
 from jaxenc.solver.settings import Solver
-
-RAW_INSTEAD = (
-    "No policy trained on the effect model's predictions met the limits on these rows, so this one was "
-    "trained on the raw scores. It may meet them only by fitting noise: check the held-out figures, or "
-    "loosen the limits."
-)
+from jaxenc.study.study import Study
+from jaxenc.wording.sentences import say
 
 
-def _check_number(name: str, value: Any, low: float, high: float, wanted: str) -> float:
-    if isinstance(value, bool) or not isinstance(value, Real) or not low <= float(value) < high:
-        raise DataError(f"{name} is {value!r}. Give {wanted}.")
-    return float(value)
-
-
-def _reference(training: Training, reference: Any) -> np.ndarray | None:
+def _reference(crossfit: CrossFit, reference: Any) -> np.ndarray | None:
+    """Each row's chance under the policy that "pareto" improves on. None for the default."""
     if reference is None or (isinstance(reference, str) and reference == "unconstrained"):
         return None
-    probability = resolve(training.study, reference)
+    probability = resolve(crossfit.study, reference)
     # As a policy for new people, the status quo is the chance of encouragement and not the draw.
-    return (
-        training.crossfit.predictions.propensity if is_observed(training.study, probability) else probability
+    return crossfit.predictions.propensity if is_observed(crossfit.study, probability) else probability
+
+
+def _targets(confidence: Any, allowance: Any, penalty: Any) -> Targets:
+    """The numbers that steer a method, checked. Its limits are still to be filled in."""
+    share, amount = "Give a share from 0.5 to below 1, such as 0.95.", "Give a number of at least 0."
+    return Targets(
+        None,
+        checked_number("confidence", confidence, 0.5, 1 - 1.000001e-6, share),
+        0.0 if allowance is None else checked_number("allowance", allowance, 0, math.inf, amount),
+        DEFAULT_ALLOWANCE_SHARE * (allowance is None),
+        checked_number("takeup_gap_penalty", penalty, 0, math.inf, amount),
     )
 
 
-def _require_success(training: Training, method: str, verdicts: Verdicts) -> None:
+def _require_success(procedure: Procedure, checks: LimitChecks) -> None:
     """Turn a status into the error that names the remedy."""
-    learned = verdicts.learned
+    learned, method = checks.learned, procedure.method
     if learned.status == FAILED:
         raise DataError(
             "Training ended in numbers that are not finite. Lower the optimiser's learning rate, or check "
             "the model, and the outcome for wild values."
         )
-    if learned.status == INFEASIBLE and (error := explain_infeasible(training)) is not None:
+    if learned.status == INFEASIBLE and (error := explain_infeasible(procedure, checks.on_rows)) is not None:
         raise error
     if learned.status == INFEASIBLE and method == "pareto":
-        gaps = [(place, one) for place, one in enumerate(training.constraints) if isinstance(one, Parity)]
+        gaps = [(place, one) for place, one in enumerate(checks.constraints) if isinstance(one, Parity)]
         ranges = {
-            one.title: attainable(one, float(learned.training[verdicts.rows[place]].max()))
+            one.title: attainable(one, float(learned.training[checks.owned[place]].max()))
             for place, one in gaps
         }
         reach = "".join(f" Within it, the {title} can be {describe(span)}." for title, span in ranges.items())
@@ -74,7 +86,7 @@ def _require_success(training: Training, method: str, verdicts: Verdicts) -> Non
             ranges,
         )
     if learned.status == DECLINED or (learned.status == INFEASIBLE and method == "certified"):
-        raise verdicts.refusal()
+        raise checks.refusal()
     if learned.status == INFEASIBLE:
         raise InfeasibleError(
             f"The limits lie at the very edge of what these rows allow, and the {method} method found no "
@@ -82,30 +94,11 @@ def _require_success(training: Training, method: str, verdicts: Verdicts) -> Non
         )
 
 
-def _procedure_warnings(asked: str, method: str, learned: Learned, folds: Sequence[Learned]) -> Iterator[str]:
-    if method != asked:
-        yield (
-            f"The {asked} method found no policy that meets the limits on its second split. The policy and "
-            f"the figures are those of the {method} method, which uses every row."
-        )
-    if learned.relaxed:
-        yield (
-            "No policy near the first stage's met the tightened limits, so the second stage dropped its "
-            "localising rows."
-        )
-    if any(fold.status == FAILED for fold in folds):
-        raise DataError("Training diverged in cross-validation. Lower the optimiser's learning rate.")
-    if missed := sum(int(fold.status != OK) for fold in folds):
-        yield (
-            f"In {missed} of {len(folds)} cross-validation folds the method could not meet or certify the "
-            "limits on the smaller sample. The figures use the policy that came closest there."
-        )
-
-
-def _request(study: Study, constraints: Any, method: str, penalty: float) -> list[Constraint]:
+def _request(
+    study: Study, constraints: Sequence[Constraint], method: str, penalty: float
+) -> list[Constraint]:
     """The constraints as given, and those that the method or the penalty implies."""
-    listed = list(as_constraints(constraints))
-    has_groups = isinstance(study, Study) and len(study.group_labels) > 1
+    listed, has_groups = list(constraints), len(study.group_labels) > 1
     if method == "pareto" and has_groups and not any(isinstance(one, Parity) for one in listed):
         listed.append(TakeupParity(1.0))
     return [*listed, GapPenalty(0.0)] if penalty else listed
@@ -121,7 +114,10 @@ def learn(
     reference: Any = None,
     allowance: float | None = None,
     takeup_gap_penalty: float = 0.0,
+    population: Any = None,
+    by_cluster: bool = False,
     denoise: bool = True,
+    effects: Any = None,
     nuisance: Any = "auto",
     folds: int = 5,
     frontier: bool = True,
@@ -133,9 +129,9 @@ def learn(
     Args:
         study: The data and the role of each column.
         policy: "auto" is linear unless held-out rows show that the gain needs an MLP. Or ``Linear()``,
-            ``MLP()``, ``Threshold()`` or another built-in class or its name; a Linen module; or a function
+            ``MLP()``, ``Tree()`` or another built-in class or its name; a Linen module; or a function
             that builds an NNX module from ``rngs``.
-        constraints: Limits such as ``Budget(0.3)`` and ``TakeupParity(0.05)``.
+        constraints: Limits such as ``Budget(0.3)``, ``Spend(1.5, prices=...)`` and ``TakeupParity(0.05)``.
         method: How to keep the limits on new people: "calibrated", "certified", "two-stage",
             "two-stage-75", "one-stage", "naive" or "pareto".
         confidence: The chance with which the limits should hold on new people.
@@ -144,11 +140,16 @@ def learn(
         allowance: For "pareto", the value that may be lost against the reference, in the outcome's units.
             By default a tenth of the reference's gain.
         takeup_gap_penalty: The outcome to give up, per person, for narrowing the take-up gap by one.
+        population: The people who will really be served, as a table or a file with the features and any
+            other covariates. The limits are then held on them, and the figures describe them.
+        by_cluster: Give all the rows of a cluster the same offer, from the means of their features.
         denoise: Train the policy on the effect model's predictions. If False, on each row's doubly robust
             score, as the paper does. Limits and reported figures rest on those scores either way.
+        effects: Who gains, in place of the effect model's view: an unfitted EconML estimator; a function of
+            the covariates, arms and outcomes that returns a predictor of the gain; or each row's gain.
         nuisance: "auto", "glm", "boosted", a scikit-learn estimator, a ``Nuisance`` or ``Predictions``.
         folds: For cross-fitting the nuisances and for cross-validating the procedure.
-        frontier: Whether to trace gain against the gap in take-up as well.
+        frontier: Whether to trace gain against the gap in take-up, and against any spend, as well.
         solver: Training settings.
         seed: Fixes the folds, the splits and the model's random numbers.
 
@@ -156,105 +157,119 @@ def learn(
         DataError: The data or a setting cannot be used.
         InfeasibleError: No policy meets the limits, or "certified" cannot vouch for one that does.
     """
-    check_choice("method", method, tuple(PARTS))
+    check_choice("method", method, tuple(SPLITS))
     if method != "pareto" and (reference is not None or allowance is not None):
         raise DataError(f"reference and allowance belong to the pareto method, but method is {method!r}.")
-    confidence = _check_number(
-        "confidence", confidence, 0.5, 1 - 1e-6, "a share from 0.5 to below 1, such as 0.95"
-    )
-    penalty = _check_number("takeup_gap_penalty", takeup_gap_penalty, 0, math.inf, "a number of at least 0")
-    lost = (
-        0.0
-        if allowance is None
-        else _check_number("allowance", allowance, 0, math.inf, "a number of at least 0")
-    )
-    listed = _request(study, constraints, method, penalty)
-    training = Training(
-        study,
-        policy,
-        listed,
-        nuisance=nuisance,
-        folds=folds,
-        solver=solver,
-        seed=seed,
-        denoise=denoise,
-        choosing=PARTS[method][0],
-    )
-    targets = Targets(
-        training.limits, confidence, lost, DEFAULT_ALLOWANCE_SHARE * (allowance is None), penalty
-    )
-    baseline = _reference(training, reference)
-
-    def train(without: int | None) -> Learned:
-        parts = tuple(
-            training.part(quarters, without, baseline, trains=quarters in trained_parts(method))
-            for quarters in PARTS[method]
+    if effects is not None and not denoise:
+        raise DataError(
+            "effects are given, but with denoise=False no effects are used. Leave one of them out."
         )
-        return compiled(run_method)(training.plan(method, without), parts, targets, training.key)
+    targets = _targets(confidence, allowance, takeup_gap_penalty)
 
-    asked = method
-    for _ in track([None], "Learning the policy"):
-        learned = jax.device_get(train(None))
-        # Limits at the edge of what is possible need large multipliers, which take more rounds to reach.
-        if learned.status == INFEASIBLE and method != "pareto" and training.persist():
-            learned = jax.device_get(train(None))
-        # A split can miss by chance limits that all the rows meet, and only "certified" refuses for chance.
-        if learned.status == INFEASIBLE and method.startswith("two-stage"):
-            method = "one-stage"
-            learned = jax.device_get(train(None))
-        # Raw scores can follow these very rows, and so reach limits that the predicted effects just miss.
-        if learned.status == INFEASIBLE and training.denoise:
-            training.denoise = False
-            learned = jax.device_get(train(None))
-    verdicts = Verdicts(training, method, targets, learned)
-    _require_success(training, method, verdicts)
-    # Each solve runs in the background while the host fits the next fold's nuisances.
-    by_fold = jax.device_get([train(fold) for fold in track(range(folds), "Cross-validating it")])
-    held_out = training.rehearsal([fold.solution.rule for fold in by_fold])
-    single = training.rehearsal([fold.solution.single for fold in by_fold])
-    shares = (1.0, *SHARES) if frontier and len(study.group_labels) > 1 else ()
-    others = alternatives(training, learned.effective, shares=shares)
-    uniform = training.gains_alike(trained_parts(method)[-1])
-    comparison = Comparison(
-        training, held_out, single, others, baseline, targets if method == "pareto" else None, uniform
+    # The people and the limits.
+    population = None if population is None else open_table(population)
+    study = study_with(study, constraints, population, nuisance, reference)
+    people = ContactList(study, population)
+    limits = StudyLimits(
+        study, _request(study, as_constraints(constraints, people.size), method, targets.penalty)
     )
+    if method == "certified" and (passed_over := " ".join(limits.warnings())):
+        raise InfeasibleError(f"No policy could be certified. {passed_over}")
+
+    # The scores.
+    crossfit = CrossFit(study, nuisance=nuisance, folds=folds, seed=seed)
+    data = TrainingData(crossfit, limits, policy, SPLITS[method][0], by_cluster, effects)
+    scored = crossfit.scored()
+
+    # The policy, trained on every row.
+    targets, baseline = targets._replace(limits=limits.requested), _reference(crossfit, reference)
+    asked = Procedure(data, method, targets, solver or Solver(), denoise, baseline)
+    for _ in track([None], "Learning the policy"):
+        procedure, learned = train(asked)
+        # The certificate would not survive being tried again at other limits.
+        if people.given and learned.status == OK and method != "certified":
+            procedure, learned = people.tune(procedure, learned)
+    checks = LimitChecks(procedure, learned, scored)
+    _require_success(procedure, checks)
+
+    # Its figures on held-out rows, beside those of policies under other limits.
+    other = OtherLimits(procedure, learned.effective)
+    shorter = shorter_lists(other, scored.scores, learned)
+    validated = cross_validate(procedure, learned, scored)
+    gaps = learned.effective if method == "pareto" else limits.layout.inequality_limits(limits.requested)
+    traced = frontier and len(study.group_labels) > 1 and study.roles.treatment is not None
+    others = alternatives(other, gaps, shares=(1.0, *SHARES) if traced else ())
+    if not (data.is_tree or any(isinstance(one, Spend) for one in limits.constraints)):
+        crossfit.forget_splits()  # Nothing more is solved.
+    comparison = Comparison(procedure, scored, validated, others)
+    spending = spending_curve(other, scored, gaps, comparison.without_parity) if frontier else NO_CURVE
+
+    # What there is to say of it.
+    chances, rule, on_the_list = validated.policy.probability, learned.solution.rule, []
+    arms = arm_shares(study, chances) if study._several_arms else pd.DataFrame()
+    delivered = data.deliver(rule, shorter)
+    read = readable(data, scored, delivered, rule, validated, comparison)
+    strength = confounding_strength(crossfit, chances, comparison.figures[LEARNED].gain)
+    findings = [*said.findings(comparison, arms), *read.findings, *spending.findings]
+    findings += [*([] if strength is None else [strength.sentence(study)]), validated.basis]
+    if (lee := crossfit.lee_bounds(chances)) is not None:
+        findings.insert(2, lee.sentence(study._outcome_label, "the policy"))
+    if people.given:
+        listed = people.probability(data, rule)
+        findings.insert(2, totals(study, comparison.figures[LEARNED], float(listed.sum())))
+        on_the_list = list(people.warnings(limits, listed))
     cautions = [
-        *verdicts.warnings(),
-        *verdicts.broken(held_out.probability, "the policy"),
-        *verdicts.broken(single.probability, "the best single rule"),
-        *comparison.warnings(),
-        *([RAW_INSTEAD] if denoise and not training.denoise else []),
-        *_procedure_warnings(asked, method, learned, by_fold),
-        *study.warnings,
-        *training.crossfit.warnings,
+        *([] if effects is None or is_refitted(effects) else [say("effects-not-refitted")]),
+        *(*limits.warnings(), *limits.about_prices(), *validated.moved, *on_the_list, *checks.warnings()),
+        *checks.broken(chances, "the policy"),
+        *checks.broken(validated.single.probability, "the best single rule"),
+        *(*said.about_comparisons(comparison), *said.about_procedure(asked, procedure, learned, validated)),
+        *(*read.warnings, *study.warnings, *without_wild_outcomes(crossfit, chances), *crossfit.warnings),
     ]
     settings = {
-        "method": method,
-        "policy": class_name(training.bound().policy),
-        "denoise": training.denoise,
-        "confidence": confidence,
-        "limits": {constraint.title: constraint.limit for constraint in listed},
+        "method": procedure.method,
+        "policy": class_name(data.policy_class().policy),
+        **read.settings,
+        "denoise": bool(procedure.denoise),
+        **({} if effects is None else {"effects": "supplied"}),
+        "confidence": targets.confidence,
+        "limits": {constraint.title: constraint.limit for constraint in limits.constraints},
+        "list_size": list_size(limits.constraints, people),
+        **({"by_cluster": True} if by_cluster else {}),
+        **next(
+            (
+                {"prices": one.prices, "paid_on": one.on}
+                for one in limits.constraints
+                if isinstance(one, Spend)
+            ),
+            {},
+        ),
         **({"allowance": allowance} if method == "pareto" else {}),
-        **({"takeup_gap_penalty": penalty} if penalty else {}),
+        **({"takeup_gap_penalty": targets.penalty} if targets.penalty else {}),
     }
     fit = Fit.of(
         comparison.figures[LEARNED],
-        outcome=study.roles.outcome,
-        rows=study.rows,
-        rows_dropped=study.rows_dropped,
-        overlap=training.crossfit.overlap(),
-        findings=tuple(comparison.findings()),
-        warnings=tuple(dict.fromkeys(cautions)),
-        assumptions=training.crossfit.assumptions(),
-        settings=settings | training.crossfit.settings() | {"study": study.settings()},
-        policy=training.deliver(learned.solution.rule),
-        deterministic=training.deliver(learned.solution.single),
+        **crossfit.described(settings, findings, cautions),
+        overlap=crossfit.overlap(),
+        lee_bounds=lee,
+        arms=arms,
+        spending=spending.points,
+        spending_arms=spending.arms,
+        sensitivity=strength,
+        explanation=read.tables,
+        group_comparisons=comparison.by_group(),
+        policy=delivered,
+        # A tree's shorter lists belong to its own splits.
+        deterministic=data.deliver(learned.solution.single, None if data.is_tree else shorter),
         deterministic_performance=comparison.figures[SINGLE],
         beats_random=comparison.beats_random,
         comparisons=comparison.table(),
-        limits=verdicts.table(held_out.probability),
-        frontier=frontier_around(training, others.frontier, held_out, comparison.yardstick),
-        convergence=verdicts.convergence(),
+        limits=checks.table(chances),
+        frontier=frontier_around(
+            limits, scored, others.frontier, validated.policy, comparison.without_parity
+        ),
+        price_of_fairness=comparison.price_of_fairness,
+        convergence=checks.convergence(),
     )
     emit(fit.warnings)
     return fit

@@ -1,6 +1,6 @@
 """From constraints and scores to moments, and from moments to the solver's problem."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -9,14 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxenc.effect_model.denoising import ALL_ROWS, Denoised
-from jaxenc.estimation.moments import Array, Moments, Sample, estimate, namespace, shares, standard_error
+from jaxenc.estimation.arms import for_each_arm, lifts, without_control
+from jaxenc.estimation.moments import Array, Moments, Sample, estimate, inflation, namespace, standard_error
 from jaxenc.estimation.scores import Scores
-from jaxenc.learning.constraints import Constraint, GapPenalty, Mean, MomentLimit, Parity
+from jaxenc.estimation.skew import Events, moment_excess, student_excess
+from jaxenc.learning.constraints import Constraint, GapPenalty, Mean, Parity
 from jaxenc.solver.problem import Problem
+from jaxenc.solver.solution import AnyRule
+from jaxenc.study.group_labels import in_group
 
 
-class Inequality(NamedTuple):
-    """One row of the program."""
+class IndexedInequality(NamedTuple):
+    """An inequality whose means are given by their places in a ``Layout``."""
 
     name: str
     owner: int  # the constraint that it came from
@@ -25,72 +29,92 @@ class Inequality(NamedTuple):
     sign: int
     parity: bool
     never_negative: bool  # no policy takes it, or its mirror image, below zero
-    soft: bool
+    soft: bool  # it is charged for, and not forbidden
 
 
 @dataclass(frozen=True)
 class Layout:
-    """The shape of a set of constraints without their limits. It is static, and the limits are traced."""
+    """A set of constraints as k inequalities on m means, without their limits.
+
+    It is static under ``jit``, so that other limits reuse the compiled program.
+    """
 
     means: tuple[tuple[Mean, int | None], ...]  # each with the place of its custom columns, if it has any
-    rows: tuple[Inequality, ...]
+    inequalities: tuple[IndexedInequality, ...]
 
     @classmethod
-    def of(cls, constraints: Sequence[Constraint], labels: Sequence[str]) -> "Layout":
-        """The layout of ``constraints`` in a study whose groups have these labels."""
+    def of(
+        cls, constraints: Sequence[Constraint], labels: Sequence[str], unmeasured: Collection[Mean] = ()
+    ) -> "Layout":
+        """The layout of ``constraints`` in a study with these groups, less any on ``unmeasured`` means."""
         places: dict[tuple[Mean, int | None], int] = {}
-        rows = []
+        indexed = []
         for owner, constraint in enumerate(constraints):
-            earlier = sum(isinstance(other, MomentLimit) for other in constraints[:owner])
-            custom = earlier if isinstance(constraint, MomentLimit) else None
-            for name, *sides in constraint.rows(labels):
-                plus, minus = (side and places.setdefault((side, custom), len(places)) for side in sides)
-                never_negative = constraint.sign > 0 and constraint.span[0] == 0
-                parity, soft = isinstance(constraint, Parity), isinstance(constraint, GapPenalty)
-                rows.append(
-                    Inequality(name, owner, plus, minus, constraint.sign, parity, never_negative, soft)
-                )
-        return cls(tuple(places), tuple(rows))
+            earlier = sum(other._has_columns for other in constraints[:owner])
+            custom = earlier if constraint._has_columns else None
+            never_negative = constraint.sign > 0 and constraint.span[0] == 0
+            kind = (
+                constraint.sign,
+                isinstance(constraint, Parity),
+                never_negative,
+                isinstance(constraint, GapPenalty),
+            )
+            for one in constraint.inequalities(labels):
+                if constraint.steers_by(one, unmeasured):
+                    plus, minus = (
+                        side and places.setdefault((side, custom), len(places)) for side in one[1:]
+                    )
+                    indexed.append(IndexedInequality(one.name, owner, plus, minus, *kind))
+        return cls(tuple(places), tuple(indexed))
 
     def column(self, name: str) -> np.ndarray:
-        """One field of every row: "owner", "sign", "parity", "never_negative" or "soft"."""
-        return np.array([getattr(row, name) for row in self.rows], int if name in ("owner", "sign") else bool)
+        """One field of every inequality: "owner", "sign", "parity", "never_negative" or "soft"."""
+        return np.array(
+            [getattr(one, name) for one in self.inequalities], int if name in ("owner", "sign") else bool
+        )
 
-    def row_limits(self, limits: Array) -> Array:
-        """The [k] upper limits of the rows, from one limit for each constraint."""
+    def inequality_limits(self, limits: Array) -> Array:
+        """The [k] upper limits of the inequalities, from one limit for each constraint."""
         return self.column("sign") * limits[self.column("owner")]
 
-    def leeway(self, penalty: Array) -> Array:
-        """[k] how far each row's limit can be raised for one unit of value."""
-        return namespace(penalty).where(
-            self.column("soft"), 1 / namespace(penalty).maximum(penalty, 1e-30), 0.0
-        )
+    def elasticity(self, penalty: Array) -> Array:
+        """[k] how far each limit can be raised for one unit of value."""
+        xp = namespace(penalty)
+        return xp.where(self.column("soft"), 1 / xp.maximum(penalty, 1e-30), 0.0)
 
     @property
     def contrast(self) -> np.ndarray:
-        """[k, m]"""
-        contrast = np.zeros((len(self.rows), len(self.means)))
-        for index, row in enumerate(self.rows):
-            for place, coefficient in ((row.plus, 1), (row.minus, -1)):
-                if place is not None:
-                    contrast[index, place] += coefficient
-        return contrast
+        """[k, m] each inequality's coefficient on each mean: 1, −1 or 0."""
+        means = np.arange(len(self.means))
+        signs = [1.0 * (means == one.plus) - (means == one.minus) for one in self.inequalities]
+        return np.reshape(signs, (len(signs), len(means)))
 
 
-class Part(NamedTuple):
-    """Rows whose scores were cross-fitted from those rows alone."""
+class Split(NamedTuple):
+    """What a method sees of some of a study's rows. Their scores were cross-fitted from them alone."""
 
     features: Array  # [n, d]
     scores: Scores
-    group: Array  # [n] codes
+    group: Array  # codes, as a study has them
     sample: Sample
     quarter: Array  # [n] from 0 to 3; the calibrated method cross-validates over them
-    custom: Array | None = None  # [c, 2, n] the base and the lift of each MomentLimit
-    reference: Array | None = None  # [n] the chances of the policy to improve on
+    custom: Array | None = None  # the columns of the constraints that have their own; see ``moments_of``
+    reference: Array | None = None  # the chances of the policy to improve on
     denoised: Denoised | None = None  # what a policy is trained on in place of the scores
+    events: Events | None = None  # without them, margins make no allowance for few events
+    allowed: Array | None = None  # who can get each encouragement
 
-    def padded(self, rows: int) -> "Part":
-        """The same part with absent rows added, so that parts of unequal size share one compiled program."""
+    @property
+    def nobody(self) -> Array:
+        """The policy that encourages none of its rows."""
+        return jnp.zeros_like(without_control(self.scores.value))
+
+    def under(self, rule: AnyRule) -> Array:
+        """Its rows' chances under a rule."""
+        return rule.probability(self.features, self.allowed)
+
+    def padded(self, rows: int) -> "Split":
+        """The same split with absent rows added, so that splits of unequal size share a compiled program."""
 
         def pad(array: Array, axis: int = -1) -> Array:
             widths = [(0, 0)] * array.ndim
@@ -100,87 +124,114 @@ class Part(NamedTuple):
         return jax.tree.map(pad, self._replace(features=None))._replace(features=pad(self.features, 0))
 
 
-def moments_of(layout: Layout, scores: Scores, group: Array, custom: Array | None = None) -> Moments:
-    """The layout's constraints as moments of these rows."""
+def moments_of(
+    layout: Layout, scores: Scores, group: Array, custom: Array | None = None, *, certain: bool = True
+) -> Moments:
+    """The layout's constraints as moments of these rows.
+
+    ``custom`` holds two lines in the shape of a policy for each constraint that has columns of its own: a
+    base and a factor for the lift, or for a spend the prices on offer and on take-up. Without the ``certain``
+    terms, which no outcome or take-up enters, the moments are linear in the scores.
+    """
     xp = namespace(scores.value, group)
-    zero = xp.zeros_like(scores.value[0])
+    zero, gain = xp.zeros_like(scores.value[0]), lifts(scores.value)
     quantities = {
-        "encouragement": (zero, zero + 1),
-        "takeup": (scores.takeup[0], scores.takeup[1] - scores.takeup[0]),
-        "gain": (zero, scores.value[1] - scores.value[0]),
+        "encouragement": (zero, xp.zeros_like(gain) + certain),
+        "takeup": (scores.takeup[0], lifts(scores.takeup)),
+        "gain": (zero, gain),
     }
-    bases, lifts, members = [], [], []
-    for mean, place in layout.means:
-        base, lift = quantities[mean.quantity]
-        if place is not None and custom is not None:
-            base, lift = custom[place, 0] + custom[place, 1] * base, custom[place, 1] * lift
-        bases.append(base)
-        lifts.append(lift)
-        members.append(zero == 0 if mean.group is None else group == mean.group)
-    base, lift, member = (
-        xp.asarray(lines).reshape(len(lines), len(zero)) for lines in (bases, lifts, members)
+
+    def line(quantity: str, own: Array | None) -> tuple[Array, Array]:
+        if own is None:
+            return quantities[quantity]
+        if quantity == "spend":
+            return zero, certain * own[0] + own[1] * without_control(scores.takeup)
+        (base, lift), (constant, factor) = quantities[quantity], (xp.atleast_2d(one)[0] for one in own)
+        return certain * constant + factor * base, own[1] * lift
+
+    lines = [
+        line(one.quantity, None if at is None or custom is None else custom[at]) for one, at in layout.means
+    ]
+    members = [zero == 0 if one.group is None else in_group(group, one.group) for one, _ in layout.means]
+    return Moments(
+        xp.asarray([base for base, _ in lines]).reshape(len(lines), len(zero)),
+        xp.asarray([lift for _, lift in lines]).reshape(len(lines), *gain.shape),
+        xp.asarray(members).reshape(len(lines), len(zero)).astype(bool),
+        xp.asarray(layout.contrast),
     )
-    return Moments(base, lift, member.astype(bool), xp.asarray(layout.contrast))
 
 
-class Program(NamedTuple):
-    """A part's constraints. Limits on them are on the whole moment; the solver's leave out its base."""
+class SampleProgram(NamedTuple):
+    """A split's constraints. Limits on them are on the whole moment; the solver's leave out its base."""
 
-    part: Part
+    split: Split
     moments: Moments
     expected: Array | None  # [1 + m, n] the denoised gain and lifts
+    jumps: Moments | None = None
 
     @classmethod
-    def of(cls, layout: Layout, part: Part, without: Array = ALL_ROWS) -> "Program":
-        """The part's program. Its denoised scores come from an effect model fitted ``without`` a quarter."""
+    def of(cls, layout: Layout, split: Split, without: Array = ALL_ROWS) -> "SampleProgram":
+        """The split's program. Its denoised scores come from an effect model fitted ``without`` a quarter."""
         expected = None
-        if part.denoised is not None:
-            scores = part.denoised.scores(without)
-            lifts = moments_of(layout, scores, part.group, part.custom).lift
-            expected = jnp.concatenate([scores.value[1:], lifts])
-        return cls(part, moments_of(layout, part.scores, part.group, part.custom), expected)
+        if split.denoised is not None:
+            scores = split.denoised.scores(without)
+            limited = moments_of(layout, scores, split.group, split.custom).lift
+            expected = jnp.concatenate([lifts(scores.value)[None], limited])
+        jumps = None
+        if split.events is not None:
+            jumps = moments_of(layout, split.events.jumps, split.group, split.custom, certain=False)
+        return cls(split, moments_of(layout, split.scores, split.group, split.custom), expected, jumps)
 
-    def restricted(self, keep: Array) -> "Program":
+    def restricted(self, keep: Array) -> "SampleProgram":
         """The same program on the rows that ``keep`` marks."""
-        sample = self.part.sample
-        return self._replace(part=self.part._replace(sample=sample._replace(weights=sample.weights * keep)))
+        sample = self.split.sample
+        return self._replace(split=self.split._replace(sample=sample._replace(weights=sample.weights * keep)))
 
     def estimate(self, probability: Array) -> Array:
         """The [k] constraints under a policy."""
-        return estimate(self.moments, self.part.sample, probability)
+        return estimate(self.moments, self.split.sample, probability)
 
     def standard_error(self, probability: Array) -> Array:
-        """Their standard errors."""
-        return standard_error(self.moments, self.part.sample, probability)
+        """The standard errors of the [k] constraints under a policy."""
+        return standard_error(self.moments, self.split.sample, probability)
+
+    def upper_error(self, probability: Array) -> Array:
+        """Those standard errors, widened on the side of the limit for few events, skew and few units."""
+        return jnp.sqrt(self.standard_error(probability) ** 2 + self.excess(probability))
+
+    def excess(self, probability: Array) -> Array:
+        """What that widening adds to each variance."""
+        sample, events = self.split.sample, self.split.events
+        excess = student_excess(self.moments, sample, probability)
+        if events is None or self.jumps is None:
+            return excess
+        return excess + moment_excess(self.moments, self.jumps, events.encouraged, sample, probability)[1]
 
     @property
     def baseline(self) -> Array:
         """The [k] constraints when nobody is encouraged."""
-        return self.estimate(jnp.zeros_like(self.part.sample.weights))
+        return self.estimate(self.split.nobody)
 
     def gain(self, sign: float) -> Moments:
         """The objective: the gain over encouraging nobody, turned so that more is better."""
-        lift = sign * (self.part.scores.value[1] - self.part.scores.value[0])[None, :]
-        return Moments(jnp.zeros_like(lift), lift, jnp.ones(lift.shape, bool), jnp.eye(1))
+        zero = jnp.zeros_like(self.split.scores.value[:1])
+        return Moments(zero, sign * lifts(self.split.scores.value)[None], zero == 0, jnp.eye(1))
 
-    def problem(self, sign: float, limits: Array, leeway: Array) -> Problem:
+    def problem(self, sign: float, limits: Array, elasticity: Array) -> Problem:
         """The solver's problem at these [k] limits."""
-        weights = self.part.sample.weights
-        # Dividing each mean's shares by the overall ones turns a mean over a group into a mean over all.
-        inflation = (
-            shares(self.moments, Sample(weights)) * (weights.sum() / jnp.where(weights > 0, weights, 1))[None]
-        )
-        lifts, contrast = self.moments.lift * inflation, self.moments.contrast
+        weights = self.split.sample.weights
+        factors = for_each_arm(inflation(self.moments, Sample(weights)), self.moments.lift)
         expected = self.expected
         if expected is not None:
-            expected = jnp.concatenate([sign * expected[:1], expected[1:] * inflation])
+            expected = jnp.concatenate([sign * expected[:1], expected[1:] * factors])
         return Problem(
-            self.part.features,
+            self.split.features,
             self.gain(sign).lift[0],
-            lifts,
+            self.moments.lift * factors,
             limits - self.baseline,
             weights,
-            contrast,
-            leeway,
+            self.moments.contrast,
+            elasticity,
             expected,
+            self.split.allowed,
         )

@@ -1,190 +1,209 @@
-"""A study made ready for the kernels, for all its rows or with a fold held out."""
+"""The rows, scores and features on which a policy is trained."""
 
-from collections.abc import Sequence
+import copy
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
-import pandas as pd
 
-from jaxenc.data.encoding import Encoder
-from jaxenc.data.study import Study
 from jaxenc.effect_model.denoising import Denoised
 from jaxenc.effect_model.fitting import EffectFitter
+from jaxenc.effect_model.supplied import SuppliedEffects
 from jaxenc.errors import DataError
+from jaxenc.estimation.arms import lifts
 from jaxenc.estimation.crossfit import ALL_QUARTERS, CrossFit
 from jaxenc.estimation.evaluate import require_overlap
-from jaxenc.estimation.folds import seed_keys
-from jaxenc.estimation.moments import Moments, Sample
-from jaxenc.estimation.nuisance import per_row
-from jaxenc.estimation.performance import Performance
 from jaxenc.estimation.scores import Scores
-from jaxenc.learning.constraints import Constraint, MomentLimit
-from jaxenc.learning.plan import Plan
-from jaxenc.learning.program import Layout, Part, moments_of
-from jaxenc.learning.rehearsal import Rehearsal, measure
+from jaxenc.estimation.skew import Events
+from jaxenc.learning.constraints import Budget
+from jaxenc.learning.limits import StudyLimits
+from jaxenc.learning.out_of_fold import OutOfFoldPolicy
+from jaxenc.learning.program import Split
+from jaxenc.learning.split_sizes import padded_size, sampling_weights
 from jaxenc.policies.catalogue import AUTO, AUTO_CLASSES, bind
-from jaxenc.policies.mixture import MixturePolicy, apply_rule
+from jaxenc.policies.mixture import MixturePolicy, apply_rule, typical_row
+from jaxenc.policies.policy import Policy
+from jaxenc.policies.shorter import ShorterLists
+from jaxenc.policies.tree import TreePolicy
+from jaxenc.policies.tree_features import banded, in_own_units, tree_values
 from jaxenc.solver.model import PolicyClass
-from jaxenc.solver.settings import Solver
-from jaxenc.solver.solution import Rule
+from jaxenc.solver.solution import AnyRule
+from jaxenc.solver.trees.rule import Tree, TreeRule
+from jaxenc.study.encoding import Encoder
+from jaxenc.study.offers import Offers
+from jaxenc.study.study import Study
 
 
-def _custom_column(study: Study, constraint: MomentLimit, name: str) -> np.ndarray:
-    given = getattr(constraint, name)
-    values = (
-        study.column(given) if isinstance(given, str) else given(study.table) if callable(given) else given
-    )
-    return per_row(study, values, f"The {name} of the {constraint.title}")
-
-
-def _round_up(rows: int) -> int:
-    """One of sixteen sizes to each doubling, so that parts which differ a little share a compiled program."""
-    step = 2 ** max(rows.bit_length() - 5, 0)
-    return -(-rows // step) * step
-
-
-class Bound(NamedTuple):
+class EncodedClass(NamedTuple):
     """A policy class with the study's features as it reads them."""
 
-    policy: PolicyClass
+    policy: PolicyClass | Tree
     encoder: Encoder
     features: np.ndarray
+    cuts: list[np.ndarray] | None = None  # a tree is trained on bands, which lie between these
 
     @classmethod
-    def of(cls, policy: Any, study: Study) -> "Bound":
-        policy, encoder = bind(policy, study)
-        recoded = encoder != study.feature_encoder
-        return cls(
-            policy, encoder, encoder.transform(study.table).matrix if recoded else study.feature_matrix
+    def of(cls, policy: Any, study: Study, offers: Offers) -> "EncodedClass":
+        policy, encoder = bind(policy, study, offers.cluster is not None)
+        if isinstance(policy, Tree):
+            return cls(policy, encoder, *banded(encoder, tree_values(encoder, offers, study._table)[0]))
+        features = (
+            study.feature_matrix if encoder == study.feature_encoder else encoder.training_matrix(study.table)
         )
+        return cls(policy, encoder, offers.seen(features, study._table))
+
+    def deliver(self, rule: AnyRule, study: Study, gain: Any, **rest: Any) -> Policy:
+        """A rule of this class as a policy. A tree ranks its leaves by each row's expected ``gain``."""
+        if not isinstance(rule, TreeRule):
+            return MixturePolicy(self.encoder, rule, typical=typical_row(self.encoder, self.features), **rest)
+        rule = in_own_units(rule, self.cuts or [])
+        return TreePolicy.of(self.encoder, rule, study._table, study.weights, gain, **rest)
+
+    @property
+    def places(self) -> dict[str, slice]:
+        """Where each column lies among the features."""
+        if self.cuts is None:
+            return self.encoder.slices
+        return {name: slice(place, place + 1) for place, name in enumerate(self.encoder.columns)}
 
 
-class Training:
-    """The policy class, the constraints, the nuisances and the effect model of one request.
+class TrainingData:
+    """What a policy is trained on: features, cross-fitted scores and the effect model's predictions.
 
-    Whatever is learned is learned again ``without`` each fold, an automatic choice of class included. That
-    choice sees only the ``choosing`` quarters, so that a method's test rows stay untouched.
+    All of it can be had ``without`` a fold, an automatic choice of class included, so that the fold can judge
+    the result. That choice sees only the ``choosing`` quarters, so that a method's test rows stay untouched.
     """
 
     def __init__(
         self,
-        study: Study,
+        crossfit: CrossFit,
+        limits: StudyLimits,
         policy: Any,
-        constraints: Sequence[Constraint],
-        *,
-        nuisance: Any,
-        folds: int,
-        solver: Solver | None,
-        seed: int,
-        denoise: bool,
         choosing: Sequence[int] = ALL_QUARTERS,
+        by_cluster: bool = False,
+        effects: Any = None,
     ) -> None:
-        self.crossfit = CrossFit(study, nuisance=nuisance, folds=folds, seed=seed)
-        if not isinstance(solver, Solver | None):
-            raise DataError(f"solver is {solver!r}. Give a je.Solver, such as je.Solver(rounds=100).")
-        if not isinstance(denoise, bool | np.bool_):
-            raise DataError(f"denoise is {denoise!r}. Give True or False.")
-        self.study, self.constraints, self.solver = study, tuple(constraints), solver or Solver()
-        self.layout = Layout.of(self.constraints, study.group_labels)
-        self.limits = np.array([constraint.limit for constraint in self.constraints], float)
-        self.denoise, self._choosing = bool(denoise), tuple(choosing)
+        self.crossfit, self.study, self.limits = crossfit, crossfit.study, limits
+        self._choosing = tuple(choosing)
+        self._effects = EffectFitter(crossfit) if effects is None else SuppliedEffects(crossfit, effects)
+        if not isinstance(by_cluster, bool | np.bool_) or (by_cluster and self.study.cluster is None):
+            raise DataError(
+                f"by_cluster is {by_cluster!r}. It must be False, or True with a cluster column, "
+                "named with --cluster (in Python, cluster=)."
+            )
+        self.offers = replace(self.study._offers, cluster=self.study.roles.cluster if by_cluster else None)
+        self.allowed = self.offers.allowed(self.study._table)
         self._automatic = policy is None or (isinstance(policy, str) and policy == AUTO)
-        self._classes = {False: Bound.of(AUTO_CLASSES[0] if self._automatic else policy, study)}
-        self._effects = EffectFitter(self.crossfit)
-        self._denoised: dict[tuple[tuple[int, ...], int | None], tuple[Denoised, bool]] = {}
-        self.key = seed_keys(seed)[1]
-        own = [constraint for constraint in self.constraints if isinstance(constraint, MomentLimit)]
-        columns = [
-            [_custom_column(study, constraint, name) for name in ("base", "lift")] for constraint in own
-        ]
-        self.custom = np.array(columns) if own else None
-        require_overlap(self.crossfit)
-        self.scores = self.crossfit.scores()
+        self._classes = {
+            False: EncodedClass.of(AUTO_CLASSES[0] if self._automatic else policy, self.study, self.offers)
+        }
+        self._denoised: dict[tuple[tuple[int, ...], int | None], tuple[Callable[[], Denoised], bool]] = {}
+        self.is_tree = isinstance(self._classes[False].policy, Tree)
+        require_overlap(crossfit)
 
-    @property
-    def moments(self) -> Moments:
-        """The constraints on every row's cross-fitted scores."""
-        return moments_of(self.layout, self.scores, self.study.group, self.custom)
+    def with_default_class(self) -> "TrainingData":
+        """A tree's data with the class chosen automatically instead. The two share one effect model."""
+        other = copy.copy(self)
+        other._automatic, other.is_tree = True, False
+        other._classes = {False: EncodedClass.of(AUTO_CLASSES[0], self.study, self.offers)}
+        return other
 
-    def _learned_effects(self, quarters: Sequence[int], without: int | None) -> tuple[Denoised, bool]:
-        """A part's denoised scores, and whether they call for a non-linear policy."""
-        key = tuple(quarters), without
-        if key not in self._denoised:
-            self._denoised[key] = self._effects.denoise(*key, self._automatic and key[0] == self._choosing)
+    def _learned_effects(
+        self, quarters: Sequence[int], without: int | None
+    ) -> tuple[Callable[[], Denoised], bool]:
+        """``EffectFitter.denoise`` of a split."""
+        if (key := (tuple(quarters), without)) not in self._denoised:
+            chooses = (self._automatic or self.is_tree) and key[0] == self._choosing
+            self._denoised[key] = self._effects.denoise(*key, chooses)
         return self._denoised[key]
 
-    def bound(self, without: int | None = None) -> Bound:
+    @cached_property
+    def _sampling(self) -> np.ndarray | None:
+        return sampling_weights(self.study, self.crossfit.seed)
+
+    def policy_class(self, without: int | None = None) -> EncodedClass:
         """The policy class for the rows outside a fold."""
         richer = self._automatic and self._learned_effects(self._choosing, without)[1]
         if richer not in self._classes:
-            self._classes[richer] = Bound.of(AUTO_CLASSES[1], self.study)
+            self._classes[richer] = EncodedClass.of(AUTO_CLASSES[1], self.study, self.offers)
         return self._classes[richer]
 
-    def plan(self, method: str, without: int | None = None, layout: Layout | None = None) -> Plan:
-        """The static half of a request on those rows, by default with the training's own constraints."""
-        return Plan(method, self.bound(without).policy, layout or self.layout, self.solver, self.study.sign)
+    def gains_alike(self, quarters: Sequence[int], without: int | None = None) -> bool:
+        """Whether the effect model of these quarters predicts a gain that is the same for everyone."""
+        return not np.ptp(self._learned_effects(quarters, without)[0]().gain[-1], axis=-1).any()
 
-    def gains_alike(self, quarters: Sequence[int]) -> bool:
-        """Whether a policy on these quarters is trained on a gain that is the same for everyone."""
-        return self.denoise and not np.ptp(self._learned_effects(quarters, None)[0].gain[-1])
-
-    def part(
+    def split(
         self,
         quarters: Sequence[int] = ALL_QUARTERS,
         without: int | None = None,
         reference: np.ndarray | None = None,
         *,
-        trains: bool = True,
-    ) -> Part:
-        """The rows in ``quarters`` outside a fold. Every fold's part is padded to the same size."""
+        denoise: bool = True,
+    ) -> Split:
+        """The rows in ``quarters`` outside a fold. Every fold's split is padded to the same size."""
         study, crossfit = self.study, self.crossfit
-        rows, scores = crossfit.part(quarters, without)
+        rows, scores = crossfit.split(quarters, without)
         self._require_groups(rows)
+        denoised = self._learned_effects(quarters, without)[0]() if denoise else None
+        if denoised is not None and self.limits.pays_on_takeup:
+            denoised = denoised._replace(takeup=crossfit.split_predictions(quarters, without)[1].takeup[0])
+        jumps, inside = crossfit.jumps_within(quarters, without), np.isin(crossfit.quarter, quarters)
+        if (sampling := self._sampling) is not None:
+            kept, inside = np.flatnonzero(sampling[rows]), inside & (sampling > 0)
+            rows, scores, denoised, jumps = jax.tree.map(
+                lambda lines: lines[..., kept], (rows, scores, denoised, jumps)
+            )
+        sample = crossfit.sample_of(rows)
+        if sampling is not None:
+            sample = sample._replace(weights=sample.weights * sampling[rows])
         # Only the gain reaches the device, where float32 would lose it beside a large level.
-        gain = scores.value[1] - scores.value[0]
-        part = Part(
-            self.bound(without).features[rows],
-            Scores(np.stack([0 * gain, gain]), scores.takeup),
-            study.group[rows],
-            Sample(
-                study.weights[rows], None if study.cluster is None else pd.factorize(study.cluster[rows])[0]
-            ),
+        split = Split(
+            self.policy_class(without).features[rows],
+            Scores(scores.value - scores.value[0], scores.takeup),
+            study.group[..., rows],
+            sample,
             crossfit.quarter[rows],
-            None if self.custom is None else self.custom[..., rows],
-            None if reference is None else reference[rows],
-            self._learned_effects(quarters, without)[0] if self.denoise and trains else None,
+            None if self.limits.custom is None else self.limits.custom[..., rows],
+            None if reference is None else reference[..., rows],
+            denoised,
+            Events(study._assigned[..., rows], jumps),
+            None if self.allowed is None else self.allowed[..., rows],
         )
-        size = int(np.isin(crossfit.quarter, quarters).sum())
-        return part.padded(size if study.cluster is None else _round_up(size))
+        return split.padded(padded_size(int(inside.sum()), self.policy_class(without).policy, study))
 
     def _require_groups(self, rows: np.ndarray) -> None:
         labels = self.study.group_labels
-        present = np.bincount(self.study.group[rows], self.study.weights[rows], len(labels)) > 0
-        for mean, _ in self.layout.means:
-            if mean.group is not None and not present[mean.group]:
+        for mean, _ in self.limits.layout.means:
+            if (
+                mean.group is not None
+                and not self.study.weights[rows] @ self.study._members(mean.group)[rows] > 0
+            ):
                 raise DataError(
                     f"Group {labels[mean.group]!r} has too few rows or clusters to appear in every training "
                     "split, so a limit on it cannot be learned. Merge it with another group."
                 )
 
-    def persist(self) -> bool:
-        """Train for longer from now on, unless the user fixed the rounds. Says whether anything changed."""
-        if self.solver.rounds is not None:
-            return False
-        self.solver = replace(self.solver, rounds=4 * self.bound().policy.schedule().rounds)
-        return True
-
-    def rehearsal(self, rules: Sequence[Rule]) -> Rehearsal:
+    def out_of_fold(self, rules: Sequence[AnyRule]) -> OutOfFoldPolicy:
         """The chances under the rules that were trained without each fold in turn."""
-        features = (self.bound(fold).features for fold in range(len(rules)))
-        by_fold = np.stack([*map(apply_rule, rules, features)], dtype=np.float32)
-        return Rehearsal(by_fold[self.crossfit.fold, np.arange(self.study.rows)].astype(float), by_fold)
+        by_fold = np.stack([self.chances(rule, fold) for fold, rule in enumerate(rules)], dtype=np.float32)
+        return OutOfFoldPolicy.of(by_fold, self.crossfit.fold)
 
-    def measure(self, policy: Rehearsal, minus: Rehearsal | None = None) -> Performance:
-        """A policy's held-out figures, or their paired differences from another's."""
-        return measure(self.study, self.scores, policy, minus)
+    def chances(self, rule: AnyRule, without: int | None = None) -> np.ndarray:
+        """Every row's chances under a rule that was trained on them all, or on those outside a fold."""
+        return apply_rule(rule, self.policy_class(without).features, self.allowed)
 
-    def deliver(self, rule: Rule) -> MixturePolicy:
-        """A rule as a policy that reads tables."""
-        return MixturePolicy(self.bound().encoder, rule, self.study.fingerprint)
+    def deliver(self, rule: AnyRule, shorter: ShorterLists | None = None) -> Policy:
+        """A rule as a policy that reads tables. A budget that counts everyone's encouragements is its cap."""
+        budgets = [
+            one for one in self.limits.constraints if isinstance(one, Budget) and one.title == "budget"
+        ]
+        at_most = min((int(one.people) for one in budgets if one.people is not None), default=None)
+        gain = None
+        if self.is_tree:
+            known = self._denoised.get((ALL_QUARTERS, None))
+            gain = self.study.sign * (known[0]().gain[-1] if known else lifts(self.crossfit.split()[1].value))
+        rest: dict[str, Any] = {"shorter": shorter, "at_most": at_most, "_offers": self.offers}
+        return self.policy_class().deliver(rule, self.study, gain, **rest)._trained_on(self.study)

@@ -1,6 +1,6 @@
 """The built-in Flax policy classes. Each network adds a flexible branch to a linear rule."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from numbers import Integral
@@ -12,7 +12,7 @@ import optax
 from flax import nnx
 
 from jaxenc.errors import DataError
-from jaxenc.solver.model import NnxClass
+from jaxenc.solver.model import BuiltInClass, NnxClass
 from jaxenc.solver.settings import Schedule
 from jaxenc.solver.step_size import scale_by_curvature
 
@@ -20,14 +20,28 @@ EMBEDDING_SIZE = 4
 
 
 class _LinearRule(nnx.Module):
-    """Starts at zero, so a linear policy does not depend on the seed."""
+    """The score slope · x + intercept. It starts at zero, so a linear policy does not depend on the seed.
 
-    def __init__(self, columns: int) -> None:
-        self.slope = nnx.Param(jnp.zeros(columns))
-        self.intercept = nnx.Param(jnp.zeros(()))
+    Several encouragements' slopes are stored end to end, since weight decay shrinks only matrices.
+    """
 
-    def __call__(self, features: jax.Array) -> jax.Array:
-        return self.slope[...] @ features.T + self.intercept[...]
+    def __init__(self, columns: int, arms: int) -> None:
+        self.arms = arms
+        self.slope = nnx.Param(jnp.zeros(columns * (arms - 1)))
+        self.intercept = nnx.Param(jnp.zeros(() if arms == 2 else arms - 1))
+
+    def __call__(
+        self, features: jax.Array, directed: Callable[[jax.Array], jax.Array] = jnp.asarray
+    ) -> jax.Array:
+        """The [n] or [n, arms − 1] scores."""
+        if self.arms == 2:
+            return directed(self.slope[...]) @ features.T + self.intercept[...]
+        slope, intercept = directed(self.slope[...].reshape(self.arms - 1, -1)), self.intercept[...][:, None]
+        # With the control's logit held at zero, the loss is flattest where all the others move together.
+        # Adding this much of their sum to each makes every direction alike.
+        together = (self.arms**0.5 - 1) / (self.arms - 1)
+        slope, intercept = (one + together * one.sum(axis=0, keepdims=True) for one in (slope, intercept))
+        return (slope @ features.T + intercept).T
 
 
 class _Layer(nnx.Module):
@@ -48,18 +62,20 @@ class _Network(nnx.Module):
         hidden: Sequence[int],
         codes: Sequence[tuple[int, int]],
         residual: bool,
+        arms: int,
         rngs: nnx.Rngs,
     ) -> None:
         self.coded = tuple(column for column, _ in codes)
         self.plain = tuple(column for column in range(columns) if column not in self.coded)
         self.residual = residual
-        self.linear = _LinearRule(len(self.plain))
-        self.embeddings = nnx.List([nnx.Param(jnp.zeros((levels, EMBEDDING_SIZE))) for _, levels in codes])
-        widths = [len(self.plain) + EMBEDDING_SIZE * len(codes), *hidden]
+        self.linear = _LinearRule(len(self.plain), arms)
+        size = max(EMBEDDING_SIZE, arms - 1)
+        self.embeddings = nnx.List([nnx.Param(jnp.zeros((levels, size))) for _, levels in codes])
+        widths = [len(self.plain) + size * len(codes), *hidden]
         # Weight decay on a gate and on the weights behind it switches a useless input off for every unit.
         self.gates = nnx.Param(jnp.ones((1, widths[0])))
         self.layers = nnx.List([_Layer(inputs, outputs, rngs) for inputs, outputs in pairwise(widths)])
-        self.head = _Layer(widths[-1], 1, rngs, size=0.3)
+        self.head = _Layer(widths[-1], arms - 1, rngs, size=0.3)
 
     def __call__(self, features: jax.Array) -> jax.Array:
         plain = features[:, np.array(self.plain, int)] if self.coded else features
@@ -71,17 +87,20 @@ class _Network(nnx.Module):
         for depth, layer in enumerate(self.layers):
             update = nnx.relu(layer(activations, 1.0 if depth else self.gates[...]))
             activations = activations + update if self.residual and depth else update
-        return self.linear(plain) + self.head(activations)[0] + sum(vectors[0] for vectors in embedded)
+        own = 0 if self.linear.arms == 2 else slice(self.linear.arms - 1)
+        return (
+            self.linear(plain).T + self.head(activations)[own] + sum(vectors[own] for vectors in embedded)
+        ).T
 
 
 class _MonotoneNetwork(nnx.Module):
     """Non-negative weights and rising activations, half of them concave so that any rising shape fits."""
 
-    def __init__(self, directions: Sequence[int], hidden: Sequence[int], rngs: nnx.Rngs) -> None:
+    def __init__(self, directions: Sequence[int], hidden: Sequence[int], arms: int, rngs: nnx.Rngs) -> None:
         self.directions = tuple(directions)
-        self.linear = _LinearRule(len(directions))
+        self.linear = _LinearRule(len(directions), arms)
         self.layers = nnx.List([_Layer(a, b, rngs) for a, b in pairwise([len(directions), *hidden])])
-        self.head = _Layer(hidden[-1], 1, rngs, size=0.3)
+        self.head = _Layer(hidden[-1], arms - 1, rngs, size=0.3)
 
     def __call__(self, features: jax.Array) -> jax.Array:
         directions = np.array(self.directions)
@@ -96,8 +115,8 @@ class _MonotoneNetwork(nnx.Module):
             total = kernel @ activations + layer.bias[...][:, None]
             convex = (np.arange(total.shape[0]) % 2 == 0)[:, None]
             activations = jnp.where(convex, jnp.maximum(total, 0), jnp.minimum(total, 0))
-        linear = directed(self.linear.slope[...]) @ features.T + self.linear.intercept[...]
-        return linear + (jnp.abs(self.head.kernel[...]) @ activations)[0]
+        linear = self.linear(features, directed)
+        return linear + (jnp.abs(self.head.kernel[...]) @ activations).T.reshape(linear.shape)
 
 
 _LINEAR_SCHEDULE = Schedule(
@@ -110,13 +129,13 @@ _LINEAR_SCHEDULE = Schedule(
 
 
 @dataclass(frozen=True)
-class Linear(NnxClass):
+class Linear(BuiltInClass, NnxClass):
     """Encourage where a weighted sum of the features is positive."""
 
     scaling = "whiten"
 
     def build(self, columns: int, rngs: nnx.Rngs) -> nnx.Module:
-        return _LinearRule(columns)
+        return _LinearRule(columns, self.arms)
 
     def schedule(self) -> Schedule:
         # On whitened features one such step is nearly Newton's, so each round needs only one.
@@ -133,7 +152,7 @@ def _widths(name: str, widths: int | Sequence[int]) -> tuple[int, ...]:
     return tuple(map(int, given))
 
 
-class _Flexible(NnxClass):
+class _Flexible(BuiltInClass, NnxClass):
     scaling = "standardise"
 
     @property
@@ -172,7 +191,7 @@ class MLP(Embedding):
         object.__setattr__(self, "hidden", _widths("hidden", self.hidden))
 
     def build(self, columns: int, rngs: nnx.Rngs) -> nnx.Module:
-        return _Network(columns, _widths("hidden", self.hidden), self.codes, False, rngs)
+        return _Network(columns, _widths("hidden", self.hidden), self.codes, False, self.arms, rngs)
 
 
 @dataclass(frozen=True)
@@ -188,7 +207,7 @@ class ResidualMLP(Embedding):
         _widths("depth", self.depth)
 
     def build(self, columns: int, rngs: nnx.Rngs) -> nnx.Module:
-        return _Network(columns, [self.width] * (self.depth + 1), self.codes, True, rngs)
+        return _Network(columns, [self.width] * (self.depth + 1), self.codes, True, self.arms, rngs)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -219,4 +238,4 @@ class Monotone(_Flexible):
                     f"Monotone feature {column!r} is not a column number from 0 to {columns - 1}."
                 )
         directions = [(column in self.increasing) - (column in self.decreasing) for column in range(columns)]
-        return _MonotoneNetwork(directions, _widths("hidden", self.hidden), rngs)
+        return _MonotoneNetwork(directions, _widths("hidden", self.hidden), self.arms, rngs)

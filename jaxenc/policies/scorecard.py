@@ -9,11 +9,13 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import pandas as pd
 
-from jaxenc.data import words
-from jaxenc.data.options import counted, listed, shown
-from jaxenc.data.table import Table
 from jaxenc.errors import DataError
+from jaxenc.files import words
+from jaxenc.files.table import Table
 from jaxenc.policies.policy import Policy
+from jaxenc.policies.reasons import from_contributions
+from jaxenc.wording.phrases import listed, shown
+from jaxenc.wording.sentences import say
 
 MOST_LEVELS = 12
 BUCKETS = 6
@@ -32,7 +34,7 @@ class Axis:
 
     @classmethod
     def fit(cls, table: Table, column: str, levels: Sequence[Any] | None, decreasing: bool) -> "Axis":
-        """``levels`` lists text labels in rising order, or the numbers at which buckets start."""
+        """The axis of a column. ``levels`` lists labels in rising order, or the starts of buckets."""
         kind = table.kind(column)
         if kind == "date":
             raise DataError(f"The score {shown(column)} holds dates. Turn it into a number, such as an age.")
@@ -45,10 +47,8 @@ class Axis:
             starts = tuple(distinct.tolist())
             return cls(column, tuple(map(words.number_text, starts)), starts, True, decreasing)
         if levels is None:
-            levels = [
-                float(f"{cut:.4g}")
-                for cut in np.quantile(values, np.arange(1, BUCKETS) / BUCKETS, method="higher")
-            ]
+            cuts = np.quantile(values, np.arange(1, BUCKETS) / BUCKETS, method="higher")
+            levels = [float(f"{cut:.4g}") for cut in cuts]
         try:
             edges = np.unique(np.asarray(levels, float))
         except ValueError as error:
@@ -81,18 +81,12 @@ class Axis:
                 # A level such as 0.7 may come back from another file format a hair lower.
                 level = np.where(near.any(axis=1) & ~np.isin(values, self.starts), near.argmax(axis=1), level)
                 if (new := ~near.any(axis=1) & ~np.isnan(values)).any():
-                    notes.append(
-                        f"Column {shown(self.column)} has values that are not on the card "
-                        f"({listed(np.unique(values[new]).tolist())}) in {counted(int(new.sum()))}, given "
-                        "the next level down, or the first."
-                    )
+                    unseen, count = np.unique(values[new]).tolist(), int(new.sum())
+                    notes.append(say("values-between-levels", column=self.column, values=unseen, count=count))
             level = np.where(np.isnan(values), -1, level)
         least = len(self.labels) - 1 if self.decreasing else 0
-        if (level < 0).any():
-            notes.append(
-                f"Column {shown(self.column)} is blank or not on the card in "
-                f"{counted(int((level < 0).sum()))}, given the level {shown(self.labels[least])}."
-            )
+        if count := int((level < 0).sum()):
+            notes.append(say("values-not-on-card", column=self.column, count=count, level=self.labels[least]))
         return np.where(level < 0, least, level), notes
 
 
@@ -164,15 +158,26 @@ class ScorecardPolicy(Policy):
             cell, notes = cell * len(axis.labels) + level, notes + found
         return self.card.reshape(2, -1)[:, cell], notes
 
+    def _present(self, table: Table) -> np.ndarray:
+        """Each row's present recommendation, NaN where it is blank."""
+        if self.yes is None:
+            return table.numbers(self.present)
+        found = table.labels(self.present)
+        return np.array([*(key == words.key(self.yes) for key in found.keys), np.nan])[found.codes]
+
+    def _reasons(self, table: Table) -> np.ndarray:
+        """Each entry of the card is set against the mean of those along one score."""
+        present = (self._present(table) == 1) * 1 if self.defers else 0
+        cell = present, *(axis.place(table)[0] for axis in self.axes)
+        along = [*range(1, self.card.ndim), *[0] * self.defers]
+        moved = np.stack([(self.card - self.card.mean(axis, keepdims=True))[cell] for axis in along])
+        return from_contributions(table, dict.fromkeys(self.columns, "category"), moved, self._labels)
+
     def _probability(self, table: Table) -> tuple[np.ndarray, list[str]]:
         chances, notes = self.by_present(table)
         if not self.defers:
             return chances[0], notes
-        if self.yes is None:
-            present = table.numbers(self.present)
-        else:
-            found = table.labels(self.present)
-            present = np.array([*(key == words.key(self.yes) for key in found.keys), np.nan])[found.codes]
+        present = self._present(table)
         if (unknown := ~np.isin(present, (0, 1)) & (chances[0] != chances[1])).any():
             raise DataError(
                 f"The card keeps the present recommendation in some cells, but {shown(self.present)} is not "
@@ -190,11 +195,9 @@ class ScorecardPolicy(Policy):
         for saved in meta["axes"]:
             labels = tuple(map(str, saved["labels"]))
             starts = None if saved["starts"] is None else tuple(map(float, saved["starts"]))
-            if not labels or (
-                starts is not None and (len(starts) != len(labels) or min(np.diff(starts), default=1) <= 0)
-            ):
+            bad = starts is not None and (len(starts) != len(labels) or min(np.diff(starts), default=1) <= 0)
+            if not labels or bad:
                 raise ValueError("the levels of a score are not in order")
-            axes.append(
-                Axis(str(saved["column"]), labels, starts, bool(saved["exact"]), bool(saved["decreasing"]))
-            )
+            column, exact, decreasing = str(saved["column"]), bool(saved["exact"]), bool(saved["decreasing"])
+            axes.append(Axis(column, labels, starts, exact, decreasing))
         return cls(axes, arrays["card"], str(meta["present"]), yes=meta["yes"])

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache
 
 import jax
 import jax.numpy as jnp
@@ -22,11 +21,7 @@ MOST_PAIRED = 16
 three constants."""
 PENALTIES = np.geomspace(1e-5, 1e2, 15)
 BEND_SCALES = (0.0, 0.25, 1.0)
-
-
-@cache
-def _schedule() -> Schedule:
-    return Schedule(rounds=80, steps=1, optimizer=optax.identity(), batch_size=8192, weight_decay=0.0)
+_SCHEDULE = Schedule(rounds=80, steps=1, optimizer=optax.identity(), batch_size=8192, weight_decay=0.0)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -48,10 +43,10 @@ class Threshold(ThresholdClass):
         object.__setattr__(self, "interact", tuple(map(int, self.interact)))
 
     def schedule(self) -> Schedule:
-        return _schedule()
+        return _SCHEDULE
 
     def denoised_schedule(self) -> Schedule:
-        return _schedule()
+        return _SCHEDULE
 
     def basis(self, features: jax.Array) -> jax.Array:
         columns = features.shape[0]
@@ -64,11 +59,14 @@ class Threshold(ThresholdClass):
         return jnp.concatenate([jnp.ones((1, features.shape[1])), features, *bends, pairs])
 
     def regress(self, blocks: Blocks) -> jax.Array:
-        """Each score gets its own penalty, and its own share of bends, by generalised cross-validation."""
-        columns, scores = blocks.features.shape[1], blocks.scores.shape[1]
+        """Ridge coefficients of each score on the basis, with penalties by generalised cross-validation."""
+        columns, shape = blocks.features.shape[1], blocks.scores.shape[1:-1]
+        scores = int(np.prod(shape))
 
         def moments(block: Blocks) -> jax.Array:
-            raw = block.targets / jnp.where(block.weights > 0, block.weights, 1.0)[None, :]
+            raw = (
+                block.targets.reshape(scores, -1) / jnp.where(block.weights > 0, block.weights, 1.0)[None, :]
+            )
             stacked = jnp.concatenate([self.basis(block.features), raw])
             return product(stacked * block.weights[None, :], stacked.T)
 
@@ -79,20 +77,20 @@ class Threshold(ThresholdClass):
         variance, rows = jnp.diag(covariance)[-scores:], 1 / (blocks.weights**2).sum()
 
         def ridge_path(bend_scale: jax.Array) -> tuple[jax.Array, jax.Array]:
+            """The GCV error and the slopes at each penalty, with nonlinear terms times ``bend_scale``."""
             size = jnp.where(jnp.arange(gram.shape[0]) < columns, 1.0, bend_scale)
-            strength, directions = eigh(gram * jnp.outer(size, size))
-            strength = jnp.maximum(strength, 0)[None, :, None]
+            eigenvalues, directions = eigh(gram * jnp.outer(size, size))
+            eigenvalues = jnp.maximum(eigenvalues, 0)[None, :, None]
             signal = product(directions.T, cross * size[:, None])[None]
-            inverse = 1 / (strength + PENALTIES[:, None, None])
-            error = variance[None] - (signal**2 * inverse * (2 - strength * inverse)).sum(axis=1)
+            inverse = 1 / (eigenvalues + PENALTIES[:, None, None])
+            error = variance[None] - (signal**2 * inverse * (2 - eigenvalues * inverse)).sum(axis=1)
             # Counting each degree of freedom 1.4 times curbs GCV's undersmoothing (Kim and Gu 2004).
-            spare = jnp.maximum(1 - 1.4 * (1 + (strength * inverse).sum(axis=1)) / rows, 1e-3)
-            return jnp.maximum(error, 0) / spare**2, size[None, :, None] * product(
-                directions, signal * inverse
-            )
+            spare = jnp.maximum(1 - 1.4 * (1 + (eigenvalues * inverse).sum(axis=1)) / rows, 1e-3)
+            slopes = size[None, :, None] * product(directions, signal * inverse)
+            return jnp.maximum(error, 0) / spare**2, slopes
 
         errors, slopes = jax.vmap(ridge_path)(jnp.array(BEND_SCALES))
         best = jnp.argmin(errors.reshape(-1, scores), axis=0)
         slopes = slopes.reshape(-1, *slopes.shape[2:])[best, :, jnp.arange(scores)]
         intercepts = mean[-scores:] - product(slopes, mean[:-scores])
-        return jnp.concatenate([intercepts[:, None], slopes], axis=1)
+        return jnp.concatenate([intercepts[:, None], slopes], axis=1).reshape(*shape, -1)

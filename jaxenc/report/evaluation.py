@@ -2,20 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from functools import partial
 from typing import TYPE_CHECKING
 
 import pandas as pd
 
 from jaxenc.estimation.result import Result
-from jaxenc.report.sections import Chart, Section, Table
-from jaxenc.report.style import intervals, label_axes, legend, line_style
+from jaxenc.report.arms import arms_section
+from jaxenc.report.sections import Chart, Section, ShownTable, Tables, pick
+from jaxenc.report.style import forest, histogram, label_axes, legend, line_style
+from jaxenc.study.labels import DisplayLabels
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-Tables = Mapping[str, pd.DataFrame]
 _ORDER = ("encouraged", "takeup", "takeup_gain", "value", "gain")
 _SHARES = ("encouraged", "takeup")
 GLOSSARY = (
@@ -24,37 +24,42 @@ GLOSSARY = (
 )
 
 
+def display_labels(result: Result) -> DisplayLabels:
+    """The words for the result's columns and values."""
+    return DisplayLabels.from_dict(result.settings.get("study", {}))
+
+
+def outcome_label(result: Result) -> str:
+    return display_labels(result).column(result.outcome)
+
+
 def group_name(result: Result, label: object) -> str:
-    """A group with its column, since a label such as 1 means nothing alone. No label means everyone."""
-    column = result.settings.get("study", {}).get("group")
+    """A group in words, or else with its column, since 1 means nothing alone. No label means everyone."""
+    column, labels = result.settings.get("study", {}).get("group"), display_labels(result)
     if column is None or pd.isna(label):
         return "All"
-    return f"Group {label}" if column.lower() == "group" else f"{column} = {label}"
+    if named := labels.group(tuple(column) if isinstance(column, list) else (column,), str(label)):
+        return named
+    if isinstance(column, list):
+        apart = result.settings["study"]["parity"] == "each"
+        return str(label) if apart else f"{' & '.join(map(labels.column, column))} = {label}"
+    return f"Group {label}" if column.lower() == "group" else f"{labels.column(column)} = {label}"
 
 
 def named_tables(result: Result) -> Tables:
     """The result's tables, with each group named in full."""
-    return {
-        name: table.assign(
-            **{
-                column: [group_name(result, label) for label in table[column]]
-                for column in ("group", "versus", "reference")
-                if column in table
-            }
-        )
-        for name, table in result.tables().items()
-    }
+
+    def named(table: pd.DataFrame) -> pd.DataFrame:
+        labels = table.filter(["group", "versus", "reference"])
+        return table.assign(**{name: [group_name(result, one) for one in labels[name]] for name in labels})
+
+    return {name: named(table) for name, table in result.tables().items()}
 
 
-def pick(frame: pd.DataFrame, *names: str) -> pd.DataFrame:
-    """Those of the named columns that the table has, in this order, with their intervals."""
-    return frame[[name + end for name in names for end in ("", "_low", "_high") if name + end in frame]]
-
-
-def forest(axes: Axes, frame: pd.DataFrame, by: str, column: str, x: str, *, percent: bool = False) -> None:
-    """One estimate and its interval for each row of ``frame``."""
-    intervals(axes, frame[by].tolist(), frame, {column: column})
-    label_axes(axes, x, by.capitalize(), percent="x" if percent else "")
+def without_takeup(tables: Tables, frame: pd.DataFrame) -> pd.DataFrame:
+    """In a plain trial, the table without its columns of take-up."""
+    known = tables["summary"].set_index("quantity")["estimate"].notna()["takeup"]
+    return frame if known else frame.drop(columns=frame.filter(regex="^takeup").columns)
 
 
 def _overall_and_by_group(tables: Tables) -> pd.DataFrame:
@@ -62,72 +67,58 @@ def _overall_and_by_group(tables: Tables) -> pd.DataFrame:
     ends = {"": "estimate", "_low": "low", "_high": "high"}
     overall = {name + end: summary.at[name, cell] for name in _ORDER for end, cell in ends.items()}
     groups = tables.get("groups", pd.DataFrame())
-    return pd.DataFrame([{"group": "All", **overall}, *groups.to_dict("records")])
+    return without_takeup(tables, pd.DataFrame([{"group": "All", **overall}, *groups.to_dict("records")]))
 
 
 def performance_section(tables: Tables, outcome: str, title: str = "What the policy achieves") -> Section:
     """The policy's figures for everyone and for each group, and the gaps between groups."""
     rows = _overall_and_by_group(tables)
-    shown = [
-        Table(
-            "Overall and by group" if len(rows) > 1 else "Overall",
-            pick(rows, "group", *_ORDER),
-            GLOSSARY,
-            percent=_SHARES,
-            points=["takeup_gain"],
-            terminal=True,
-            terminal_omits=["takeup_gain"],
-        )
-    ]
+    overall = ShownTable(
+        "Overall and by group" if len(rows) > 1 else "Overall",
+        pick(rows, "group", *_ORDER),
+        GLOSSARY if "takeup" in rows else GLOSSARY.partition(". ")[2],
+        percent=_SHARES,
+        points=["takeup_gain"],
+        terminal=True,
+        terminal_omits=["takeup_gain"],
+    )
+    shown = [overall]
     if len(gaps := tables.get("gaps", ())):
-        shown.append(
-            Table(
-                "Gaps between groups",
-                pick(gaps, "group", "versus", *_ORDER),
-                "Each figure is the first group's minus the second's.",
-                points=[*_SHARES, "takeup_gain"],
-                folded=len(gaps) > 6,
-            )
+        caption = "Each figure is the first group's minus the second's."
+        gaps, points = (
+            pick(without_takeup(tables, gaps), "group", "versus", *_ORDER),
+            [*_SHARES, "takeup_gain"],
         )
-    charts = [
-        Chart(
-            "takeup",
-            "Who takes the treatment",
-            "The share who would take the treatment under this policy.",
-            lambda axes: forest(axes, rows, "group", "takeup", "Take-up", percent=True),
-        ),
-        Chart(
-            "gain",
-            "Who gains",
-            "The change in the mean outcome. A bar that crosses zero is consistent with no change.",
-            lambda axes: forest(axes, rows, "group", "gain", f"Gain in {outcome} per person"),
-        ),
-    ]
-    return Section(title, charts=charts if rows["gain"].notna().any() else charts[:1], tables=shown)
+        shown.append(ShownTable("Gaps between groups", gaps, caption, points=points, folded=len(gaps) > 6))
+    caption = "The share who would take the treatment under this policy."
+    draw = partial(forest, rows, "group", "takeup", "Take-up", percent=True)
+    charts = [Chart("takeup", "Who takes the treatment", caption, draw)] * ("takeup" in rows)
+    if rows["gain"].notna().any():
+        caption = "The change in the mean outcome. A bar that crosses zero is consistent with no change."
+        draw = partial(forest, rows, "group", "gain", f"Gain in {outcome} per person")
+        charts.append(Chart("gain", "Who gains", caption, draw))
+    return Section(title, charts=charts, tables=shown)
 
 
 def _difference_section(tables: Tables, outcome: str, first: str, second: str) -> Section:
     rows = _overall_and_by_group(tables)
     caption = "Compared on the same people. A bar that crosses zero is consistent with no difference."
-    takeup = partial(forest, frame=rows, by="group", column="takeup", x="Difference in take-up", percent=True)
-    value = partial(forest, frame=rows, by="group", column="value", x=f"Difference in {outcome} per person")
+    takeup = partial(forest, rows, "group", "takeup", "Difference in take-up", percent=True)
+    value = partial(forest, rows, "group", "value", f"Difference in {outcome} per person")
     return Section(
         "One policy against another",
         f"Every figure is that of {first} less that of {second}.",
-        [Chart("takeup", "Take-up", caption, takeup), Chart("gain", "The outcome", caption, value)],
-        [Table("Differences", pick(rows, "group", *_SHARES, "value"), points=_SHARES, terminal=True)],
+        [Chart("takeup", "Take-up", caption, takeup)] * ("takeup" in rows)
+        + [Chart("gain", "The outcome", caption, value)],
+        [ShownTable("Differences", pick(rows, "group", *_SHARES, "value"), points=_SHARES, terminal=True)],
     )
 
 
 def _draw_overlap(overlap: pd.DataFrame, axes: Axes) -> None:
-    edges = [*overlap["low"], overlap["high"].iloc[-1]]
-    drawn = {}
-    for index, (name, arm) in enumerate(
-        {"Encouraged": "encouraged", "Not encouraged": "not_encouraged"}.items()
-    ):
-        style = line_style(index)
-        axes.stairs(overlap[arm], edges, fill=True, alpha=0.15, color=style["color"])
-        drawn[name] = axes.stairs(overlap[arm], edges, linewidth=1.6, **style)
+    drawn = {
+        "Encouraged": histogram(axes, overlap, "encouraged", 0.15, line_style(0)),
+        "Not encouraged": histogram(axes, overlap, "not_encouraged", 0.15, line_style(1)),
+    }
     axes.set_xlim(0, 1)
     label_axes(axes, "Chance of being encouraged in the study", "Rows", percent="x")
     legend(axes, drawn)
@@ -148,7 +139,7 @@ def evaluation_sections(result: Result) -> list[Section]:
     """The report of an evaluation, or of a comparison of two policies."""
     tables, settings = named_tables(result), result.settings
     if "minus" in settings:
-        main = _difference_section(tables, result.outcome, settings["policy"], settings["minus"])
+        main = _difference_section(tables, outcome_label(result), settings["policy"], settings["minus"])
     else:
-        main = performance_section(tables, result.outcome)
-    return [main, Section("Checks", charts=overlap_charts(tables))]
+        main = performance_section(tables, outcome_label(result))
+    return [main, arms_section(tables), Section("Checks", charts=overlap_charts(tables))]

@@ -2,30 +2,31 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
 from jaxenc.estimation.result import Result
+from jaxenc.report.arms import arms_section, spending_section
 from jaxenc.report.evaluation import (
-    Tables,
-    forest,
     group_name,
     named_tables,
+    outcome_label,
     overlap_charts,
     performance_section,
-    pick,
 )
-from jaxenc.report.sections import Chart, Section, Table
-from jaxenc.report.style import GREY, INK, colour, curve, label_axes, legend, line_style
+from jaxenc.report.explanation import tree_section, who_and_why
+from jaxenc.report.sections import Chart, Section, ShownTable, Tables, pick
+from jaxenc.report.style import GREY, INK, colour, curve, forest, label_axes, legend, line_style
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
 def _series(frame: pd.DataFrame, prefix: str) -> dict[str, str]:
-    """The columns ``prefix: label`` by label, without the ends of their intervals."""
+    """From each label to its column ``prefix: label``, leaving out the ends of intervals."""
     names = [name for name in frame if name.startswith(f"{prefix}: ")]
     ends = {name + end for name in names for end in ("_low", "_high")}
     return {name.removeprefix(f"{prefix}: "): name for name in names if name not in ends}
@@ -33,23 +34,15 @@ def _series(frame: pd.DataFrame, prefix: str) -> dict[str, str]:
 
 def _comparisons(tables: Tables, outcome: str) -> Section:
     frame = tables["comparisons"]
-    others = frame[frame["difference_low"] < frame["difference_high"]]
-    charts = [
-        Chart(
-            "comparisons",
-            "Gain under each policy",
-            "Against encouraging nobody. The policies may encourage different numbers of people.",
-            lambda axes: forest(axes, frame, "policy", "gain", f"Gain in {outcome} per person"),
-        ),
-        Chart(
-            "differences",
-            "The learned policy minus each of the others",
-            "Compared on the same people. Where a bar crosses zero, the data cannot tell the two apart.",
-            lambda axes: forest(axes, others, "policy", "difference", f"Difference in {outcome} per person"),
-        ),
-    ]
+    caption = "Against encouraging nobody. The policies may encourage different numbers of people."
+    draw = partial(forest, frame, "policy", "gain", f"Gain in {outcome} per person")
+    charts = [Chart("comparisons", "Gain under each policy", caption, draw)]
+    if len(others := frame[frame["difference_low"] < frame["difference_high"]]):
+        caption = "Compared on the same people. Where a bar crosses zero, the data cannot tell the two apart."
+        draw = partial(forest, others, "policy", "difference", f"Difference in {outcome} per person")
+        charts.append(Chart("differences", "The learned policy minus each of the others", caption, draw))
     shown = pick(frame, "policy", "encouraged", "takeup", "takeup_gap", "gain", "difference")
-    table = Table(
+    table = ShownTable(
         "Against other policies",
         shown.dropna(axis=1, how="all").rename(
             columns=lambda name: name.replace("difference", "learned_minus_this")
@@ -59,7 +52,7 @@ def _comparisons(tables: Tables, outcome: str) -> Section:
         terminal=True,
         terminal_omits=["takeup"],
     )
-    return Section("How it compares", charts=charts if len(others) else charts[:1], tables=[table])
+    return Section("How it compares", charts=charts, tables=[table])
 
 
 def _limits(tables: Tables) -> Section:
@@ -70,36 +63,22 @@ def _limits(tables: Tables) -> Section:
         "the gain from loosening the limit, per unit: loosening by 0.01 gains about a hundredth of it. "
         "Vouched says whether the data support the claim that the limit holds on new people."
     )
-    table = Table("The limits", frame, caption, terminal=True)
+    table = ShownTable("The limits", frame, caption, terminal=True)
     return Section("Does it keep to the limits?", tables=[table] if len(frame) else [])
 
 
-def _mark_chosen(axes: Axes, frontier: pd.DataFrame, x: str, y: str) -> dict[str, Any]:
-    chosen = frontier[frontier["chosen"]]
-    if chosen.empty:
-        return {}
-    axes.vlines(chosen[x], chosen[f"{y}_low"], chosen[f"{y}_high"], color=INK, linewidth=1)
-    (star,) = axes.plot(
-        chosen[x], chosen[y], "*", color=INK, markersize=14, markeredgecolor="white", zorder=5
-    )
-    return {"Chosen policy": star}
-
-
-def _draw_frontier(frontier: pd.DataFrame, outcome: str, axes: Axes) -> None:
-    ordered = frontier[~frontier["chosen"]].sort_values("takeup_gap")
-    drawn = {"Other limits": curve(axes, ordered, "takeup_gap", "gain", marker="o", **line_style(0))}
-    drawn |= _mark_chosen(axes, frontier, "takeup_gap", "gain")
-    label_axes(axes, "Gap in take-up between groups", f"Gain in {outcome} per person", percent="x")
-    axes.locator_params(axis="x", nbins=5)
-    legend(axes, drawn)
-
-
-def _draw_frontier_takeup(frontier: pd.DataFrame, groups: dict[str, str], axes: Axes) -> None:
-    ordered, drawn, star = frontier[~frontier["chosen"]].sort_values("takeup_gap"), {}, {}
-    for index, (column, name) in enumerate(groups.items()):
-        drawn[name] = curve(axes, ordered, "takeup_gap", column, marker="o", **line_style(index))
-        star = _mark_chosen(axes, frontier, "takeup_gap", column)
-    label_axes(axes, "Gap in take-up between groups", "Take-up", percent="xy")
+def _draw_frontier(frontier: pd.DataFrame, lines: dict[str, str], y: str, percent: str, axes: Axes) -> None:
+    """Each column in ``lines``, under its label, against the take-up gap. A star marks the chosen policy."""
+    others, chosen = frontier[~frontier["chosen"]].sort_values("takeup_gap"), frontier[frontier["chosen"]]
+    gap, drawn, star = chosen["takeup_gap"], {}, {}
+    for index, (column, label) in enumerate(lines.items()):
+        drawn[label] = curve(axes, others, "takeup_gap", column, marker="o", **line_style(index))
+        if len(chosen):
+            axes.vlines(gap, chosen[f"{column}_low"], chosen[f"{column}_high"], color=INK, linewidth=1)
+            (star["Chosen policy"],) = axes.plot(
+                gap, chosen[column], "*", color=INK, markersize=14, markeredgecolor="white", zorder=5
+            )
+    label_axes(axes, "Gap in take-up between groups", y, percent=percent)
     axes.locator_params(axis="x", nbins=5)
     legend(axes, drawn | star)
 
@@ -110,22 +89,15 @@ def _frontier(result: Result, tables: Tables) -> Section:
     if frontier.empty:
         return Section(title)
     groups = {column: group_name(result, label) for label, column in _series(frontier, "takeup").items()}
-    charts = [
-        Chart(
-            "frontier",
-            "Gain against the gap in take-up",
-            "A flat line means that a smaller gap costs little. The band is the uncertainty in each gain.",
-            partial(_draw_frontier, frontier, result.outcome),
-        ),
-        Chart(
-            "frontier_takeup",
-            "Each group's take-up along the way",
-            "A gap can close because one group rises or because another falls.",
-            partial(_draw_frontier_takeup, frontier, groups),
-        ),
-    ]
-    shares = ["limit", "encouraged", *groups]
-    table = Table("The frontier in numbers", frontier, percent=shares, points=["takeup_gap"], folded=True)
+    caption = "A flat line means that a smaller gap costs little. The band is the uncertainty in each gain."
+    gain = f"Gain in {outcome_label(result)} per person"
+    draw = partial(_draw_frontier, frontier, {"gain": "Other limits"}, gain, "x")
+    charts = [Chart("frontier", "Gain against the gap in take-up", caption, draw)]
+    caption = "A gap can close because one group rises or because another falls."
+    draw = partial(_draw_frontier, frontier, groups, "Take-up", "xy")
+    charts.append(Chart("frontier_takeup", "Each group's take-up along the way", caption, draw))
+    shares, gaps = ["limit", "encouraged", *groups], ["takeup_gap"]
+    table = ShownTable("The frontier in numbers", frontier, percent=shares, points=gaps, folded=True)
     text = (
         "Each point is a policy learned under a tighter or looser demand for equal take-up, and measured on "
         "rows that it did not learn from. Only the chosen policy keeps a margin for chance, so it can lie "
@@ -148,38 +120,34 @@ def _draw_multipliers(trace: pd.DataFrame, axes: Axes) -> None:
     legend(axes, drawn)
 
 
-def _convergence(tables: Tables) -> list[Chart]:
+def _convergence(tables: Tables) -> Iterator[Chart]:
     trace = tables.get("convergence", pd.DataFrame())
     if len(trace) < 2:
-        return []
-    value = Chart(
-        "convergence",
-        "Value during training",
-        "On the training rows, so it flatters the policy. It should level off, or swing about a level.",
-        partial(_draw_trace, trace, "value", "Training value"),
-    )
-    violation = Chart(
-        "violation",
-        "Limits during training",
-        "Single rounds may break a limit. The final policy mixes rounds so as to keep to all of them.",
-        partial(_draw_trace, trace, "violation", "Largest excess over a limit"),
-    )
-    multipliers = Chart(
-        "multipliers",
-        "Pressure from each limit",
-        "A multiplier that settles above zero marks a limit that holds the policy back.",
-        partial(_draw_multipliers, trace),
-    )
-    return [value, violation, multipliers] if _series(trace, "multiplier") else [value]
+        return
+    caption = "On the training rows, so it flatters the policy. It should level off, or swing about a level."
+    draw = partial(_draw_trace, trace, "value", "Training value")
+    yield Chart("convergence", "Value during training", caption, draw)
+    if _series(trace, "multiplier"):
+        caption = (
+            "Single rounds may break a limit. The final policy mixes rounds so as to keep to all of them."
+        )
+        draw = partial(_draw_trace, trace, "violation", "Largest excess over a limit")
+        yield Chart("violation", "Limits during training", caption, draw)
+        caption = "A multiplier that settles above zero marks a limit that holds the policy back."
+        yield Chart("multipliers", "Pressure from each limit", caption, partial(_draw_multipliers, trace))
 
 
 def fit_sections(result: Result) -> list[Section]:
     """The report of a fit."""
-    tables, outcome = named_tables(result), result.outcome
+    tables, outcome = named_tables(result), outcome_label(result)
     return [
         performance_section(tables, outcome),
+        tree_section(tables),
+        who_and_why(result, tables),
+        arms_section(tables),
         _comparisons(tables, outcome),
         _limits(tables),
+        spending_section(tables, outcome),
         _frontier(result, tables),
         Section("Checks for the analyst", charts=[*overlap_charts(tables), *_convergence(tables)]),
     ]

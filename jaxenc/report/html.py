@@ -9,12 +9,14 @@ from importlib.resources import files
 import jinja2
 
 import jaxenc
-from jaxenc.data.output import write_file
 from jaxenc.errors import DataError
 from jaxenc.estimation.result import Result
+from jaxenc.files.output import write_file
+from jaxenc.report.evaluation import outcome_label
 from jaxenc.report.figures import svg
-from jaxenc.report.layouts import layout, sections
+from jaxenc.report.layouts import first_page, layout, leading_result, sections
 from jaxenc.report.text import columns, plain, setting_lines
+from jaxenc.wording.weights import by_weight
 
 
 def _template() -> jinja2.Template:
@@ -29,17 +31,17 @@ def _template() -> jinja2.Template:
 
 
 def render(*results: Result, title: str | None = None, note: str | None = None) -> str:
-    """The page for one or more results. All their findings come first. ``note`` stands above them."""
+    """The page for one or more results. A first page leads to their findings. ``note`` stands above it."""
     if not results:
         raise DataError("There is no result to report. Give the result of learn, evaluate or audit.")
     parts = [{"result": one, **layout(one)._asdict(), "sections": sections(one)} for one in results]
-    names = dict.fromkeys(layout(one).name for one in results)
     return _template().render(
-        title=title or (parts[0]["title"] if len(parts) == 1 else " and ".join(names).capitalize()),
+        title=title or layout(leading_result(results)).title,
         note=note,
         parts=parts,
-        outcomes=dict.fromkeys(one.outcome for one in results),
-        warnings=dict.fromkeys(text for one in results for text in one.warnings),
+        outcomes=dict.fromkeys(map(outcome_label, results)),
+        first=first_page(results),
+        warnings=by_weight(text for one in results for text in one.warnings),
         assumptions=dict.fromkeys(text for one in results for text in one.assumptions),
         version=jaxenc.__version__,
         columns=columns,

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from jaxenc.report.sections import Chart, Section, Table
+from jaxenc.report.sections import Chart, Section, ShownTable
 from jaxenc.report.style import GREY, INK, colour, label_axes, wrapped
 
 if TYPE_CHECKING:
@@ -16,10 +16,11 @@ if TYPE_CHECKING:
 
 MOST_PANELS = 12
 _KEY = "A star marks a changed cell, and brackets a cell that was never seen."
+_CAPTIONS = {"present": "Who is recommended now, above the number of people in each cell.", "proposed": _KEY}
 
 
 def _entry(cell: dict[Any, Any], column: str) -> str:
-    """What a cell says. The present card has nothing to say of a cell that was never seen."""
+    """A cell's text on the "present" or "proposed" card: yes, no, a share, or a dash if it is unknown."""
     share = cell[column]
     if column == "proposed" and cell["as_now"]:
         return "as now"
@@ -54,14 +55,12 @@ def _draw_card(panel: pd.DataFrame, scores: list[str], column: str, axes: Axes) 
         if lift:
             axes.text(x, y + 0.24, f"{cell['rows']:,}", ha="center", va="center", color=ink, size=0.75 * size)
         if changed:
-            frame = Rectangle(
-                (x - 0.45, y - 0.44), 0.9, 0.88, fill=False, edgecolor=colour(1), linewidth=2.2, zorder=3
-            )
+            inset = (x - 0.45, y - 0.44)
+            frame = Rectangle(inset, 0.9, 0.88, fill=False, edgecolor=colour(1), linewidth=2.2, zorder=3)
             axes.add_patch(frame)
     axes.set(xlim=(-0.5, len(across) - 0.5), ylim=(len(down) - 0.5, -0.5))
-    axes.set_xticks(
-        range(len(across)), [wrapped(label, max(4, 40 // len(across))) for label in across], size=size
-    )
+    letters = max(4, 40 // len(across))
+    axes.set_xticks(range(len(across)), [wrapped(label, letters) for label in across], size=size)
     axes.set_yticks(range(len(down)), [wrapped(label, 14, 2) for label in down], size=size)
     axes.grid(False)
     axes.spines[:].set_visible(False)
@@ -84,27 +83,22 @@ def _printed(panel: pd.DataFrame, scores: list[str]) -> pd.DataFrame:
 
 def card_section(cells: pd.DataFrame) -> Section:
     """One pair of cards for each side of the cut and each level of any score beyond the second."""
-    axes = [name for name in cells if name.startswith(("side: ", "score: "))]
-    scores = [name for name in axes if name.startswith("score: ")][:2]
-    others = [name for name in axes if name not in scores]
+    names = {axis: axis.partition(": ")[2] for axis in cells if axis.startswith(("side: ", "score: "))}
+    scores = [axis for axis in names if axis.startswith("score: ")][:2]
+    others = [axis for axis in names if axis not in scores]
     panels = list(cells.groupby(others, sort=False)) if others else [((), cells)]
-    across = "".join(f", with {name.partition(': ')[2]} across" for name in scores[1:])
+    across = "".join(f", with {names[axis]} across" for axis in scores[1:])
     charts, tables = [], []
     for place, (levels, panel) in enumerate(panels[:MOST_PANELS]):
-        where = "".join(
-            f", {name.partition(': ')[2]} {level}" for name, level in zip(others, levels, strict=True)
-        )
-        for column, caption in (
-            ("present", "Who is recommended now, above the number of people in each cell."),
-            ("proposed", _KEY),
-        ):
+        where = "".join(f", {names[axis]} {level}" for axis, level in zip(others, levels, strict=True))
+        for column, caption in _CAPTIONS.items():
             name = f"{column}_card" + (f"_{place + 1}" if others else "")
             draw = partial(_draw_card, panel, scores, column)
             charts.append(Chart(name, f"{column.capitalize()} card{where}", caption, draw))
         title = f"The proposed card{where}{across}"
-        tables.append(Table(title, _printed(panel, scores), _KEY, terminal=True, folded=True))
+        tables.append(ShownTable(title, _printed(panel, scores), _KEY, terminal=True, folded=True))
     text = "A cell that was never seen gets a new recommendation only if the order of the scores requires it."
     if len(panels) > MOST_PANELS:
         text += f" The first {MOST_PANELS} of {len(panels)} cards are drawn, and the table lists every cell."
-    listing = Table("Every cell", cells, percent=["present", "proposed"], folded=True)
+    listing = ShownTable("Every cell", cells, percent=["present", "proposed"], folded=True)
     return Section("The cards", text, charts, [*tables, listing])

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -10,6 +10,13 @@ import pandas as pd
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+Tables = Mapping[str, pd.DataFrame]
+
+
+def pick(frame: pd.DataFrame, *names: str) -> pd.DataFrame:
+    """The named columns in this order, each with its interval. Any that the table lacks is skipped."""
+    return frame[[name + end for name in names for end in ("", "_low", "_high") if name + end in frame]]
 
 
 @dataclass(frozen=True)
@@ -23,7 +30,7 @@ class Chart:
 
 
 @dataclass(frozen=True)
-class Table:
+class ShownTable:
     """A table for people to read. Columns ``x``, ``x_low`` and ``x_high`` are shown as one."""
 
     title: str
@@ -34,6 +41,7 @@ class Table:
     terminal: bool = False  # whether the terminal summary shows it too
     terminal_omits: Collection[str] = ()  # estimates that the terminal leaves out, to fit 80 columns
     folded: bool = False  # whether the page hides it until the reader asks
+    rounded: bool = False  # whether each row has three digits of its own, since its units are its own
 
 
 @dataclass(frozen=True)
@@ -43,4 +51,4 @@ class Section:
     title: str
     text: str = ""
     charts: Sequence[Chart] = ()
-    tables: Sequence[Table] = ()
+    tables: Sequence[ShownTable] = ()

@@ -18,7 +18,6 @@ if TYPE_CHECKING:
 # left out because it cannot be seen on white.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 INK, GREY = "#1d2733", "#6b7480"
-_MARKERS = "osD^vPX"
 _DASHES = ("-", "--", "-.", ":")
 _LEGEND_ENTRIES = 12
 WIDTH, HEIGHT = 4.8, 3.3
@@ -85,13 +84,8 @@ def legend(axes: Axes, entries: Mapping[str, Any]) -> None:
     across = max(1, min(len(labels), 60 // (longest + 8)))
     title = f"First {len(shown)} of {len(entries)}" if len(shown) < len(entries) else None
     figure: Any = axes.figure
-    key = figure.legend(
-        [handle for _, handle in shown],
-        ["."] * len(shown),
-        loc="outside lower center",
-        ncols=across,
-        title=title,
-    )
+    handles = [handle for _, handle in shown]
+    key = figure.legend(handles, ["."] * len(shown), loc="outside lower center", ncols=across, title=title)
     # Set afterwards, because older Matplotlib drops a label that starts with an underscore.
     for text, label in zip(key.get_texts(), labels, strict=True):
         text.set_text(label)
@@ -108,31 +102,30 @@ def curve(axes: Axes, frame: pd.DataFrame, x: str, y: str, **style: Any) -> Any:
     return line
 
 
-def intervals(
-    axes: Axes, labels: Sequence[object], frame: pd.DataFrame, series: Mapping[str, str], *, zero: bool = True
-) -> None:
-    """Estimates with their intervals, one row for each label. ``series`` maps names to columns."""
-    places = np.arange(len(labels))
-    names = [wrapped(label, 20) for label in labels]
-    drawn = {}
-    for index, (name, column) in enumerate(series.items()):
-        at = places + (index - (len(series) - 1) / 2) * 0.7 / len(series)
-        if f"{column}_low" in frame:
-            ends = frame[[f"{column}_low", f"{column}_high"]].to_numpy(float).T
-            axes.hlines(at, *ends, color=colour(index), linewidth=2)
-        marker = _MARKERS[index % len(_MARKERS)]
-        (drawn[name],) = axes.plot(
-            frame[column].to_numpy(float), at, marker, color=colour(index), markersize=6
-        )
-    if zero:
-        axes.axvline(0, color=GREY, linewidth=1)
-    axes.set_yticks(places, names)
+def histogram(axes: Axes, bins: pd.DataFrame, column: str, alpha: float, style: Mapping[str, Any]) -> Any:
+    """A shaded outline of the heights in ``column``, over bins that run from ``low`` to ``high``."""
+    edges = [*bins["low"], bins["high"].iloc[-1]]
+    axes.stairs(bins[column], edges, fill=True, alpha=alpha, color=style["color"])
+    return axes.stairs(bins[column], edges, linewidth=1.6, **style)
+
+
+def label_rows(axes: Axes, labels: Sequence[str], row_height: float, least_height: float = 2.0) -> None:
+    """Name the rows at y = 0, 1, … from the top down, and make the figure tall enough for them."""
+    axes.set_yticks(np.arange(len(labels)), labels)
     axes.set_ylim(len(labels) - 0.5, -0.5)
     axes.grid(False, axis="y")
+    axes.figure.set_figheight(max(least_height, 0.9 + row_height * len(labels)))  # type: ignore[union-attr]
+
+
+def forest(frame: pd.DataFrame, by: str, column: str, x: str, axes: Axes, *, percent: bool = False) -> None:
+    """A forest plot: the estimate in ``column`` and its interval, for each row as labelled in ``by``."""
+    places, labels = np.arange(len(frame)), [wrapped(label, 20) for label in frame[by]]
+    if f"{column}_low" in frame:
+        ends = frame[[f"{column}_low", f"{column}_high"]].to_numpy(float).T
+        axes.hlines(places, *ends, color=colour(0), linewidth=2)
+    axes.plot(frame[column].to_numpy(float), places, "o", color=colour(0), markersize=6)
+    axes.axvline(0, color=GREY, linewidth=1)
+    label_rows(axes, labels, 0.2 + 0.17 * max(label.count("\n") for label in labels) + 0.1)
     axes.tick_params(axis="y", length=0)
     axes.locator_params(axis="x", nbins=4)
-    row = max(0.2 + 0.17 * max(name.count("\n") for name in names), 0.17 * len(series)) + 0.1
-    figure: Any = axes.figure
-    figure.set_figheight(max(2.0, 0.9 + row * len(labels)))
-    if len(series) > 1:
-        legend(axes, drawn)
+    label_axes(axes, x, by.capitalize(), percent="x" if percent else "")

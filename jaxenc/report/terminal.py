@@ -13,6 +13,7 @@ from rich.table import Table as Grid
 from rich.text import Text
 
 from jaxenc.estimation.result import Result
+from jaxenc.report.explanation import rule_lines
 from jaxenc.report.layouts import layout, sections
 from jaxenc.report.text import Column, columns, plain
 
@@ -61,18 +62,27 @@ def _grid(console: Console, shown: list[Column]) -> Grid:
     return grid
 
 
+def _list(console: Console, items: list[tuple[str, str]]) -> Grid:
+    """Sentences that wrap beside their marks."""
+    grid = Grid.grid(padding=(0, 1))
+    grid.add_column()
+    grid.add_column(overflow="fold", max_width=108)
+    for mark, sentence in items:
+        grid.add_row(_text(console, mark), _text(console, sentence))
+    return grid
+
+
 def show(result: Result, console: Console) -> None:
     """Print the findings and the main tables. Warnings are the caller's, since they go to another stream."""
     console.print(_text(console, layout(result).title, "bold"))
-    findings = Grid.grid(padding=(0, 1))
-    findings.add_column()
-    findings.add_column(overflow="fold", max_width=108)
-    for finding in result.findings:
-        findings.add_row(_text(console, "•"), _text(console, finding))
-    console.print(findings)
+    console.print(_list(console, [("•", finding) for finding in result.findings]))
+    if rules := list(rule_lines(result.tables())):
+        console.print()
+        console.print(_text(console, "The rules", "bold"))
+        console.print(_list(console, rules))
     for table in (table for section in sections(result) for table in section.tables if table.terminal):
         omitted = [name + end for name in table.terminal_omits for end in ("", "_low", "_high")]
-        shown = columns(replace(table, frame=table.frame.drop(columns=omitted)))
+        shown = columns(replace(table, frame=table.frame.drop(columns=omitted, errors="ignore")))
         for index, block in enumerate(_blocks(shown, console.width)):
             console.print()
             console.print(_text(console, table.title + (", continued" if index else ""), "bold"))

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxenc.report.sections import Table
+from jaxenc.report.sections import ShownTable
 
 # Control codes drive terminals, direction overrides reorder the text around them, and lone surrogates
 # and non-characters cannot be written as UTF-8 or XML.
@@ -72,24 +72,29 @@ def _value(value: object, decimals: int | None = None) -> str:
     return plain(value)
 
 
-def _numbers(table: Table, name: str, ends: tuple[str, str] | None) -> Column:
+def _numbers(table: ShownTable, name: str, ends: tuple[str, str] | None) -> Column:
+    """Format the numeric column ``name``, with the interval in the two columns ``ends`` if it has one."""
     share = name in table.percent or name in table.points
     block = table.frame[[name, *(ends or ())]].to_numpy(float, na_value=np.nan) * (100 if share else 1)
     unit = "%" if name in table.percent else ""
     sizes = np.abs(block[np.isfinite(block) & (block != 0)])
     # One precision for a column lines its digits up, unless its rows are in different units.
-    alike = sizes.size == 0 or np.median(sizes) > sizes.max() / 30
+    alike = not table.rounded and (sizes.size == 0 or np.median(sizes) > sizes.max() / 30)
     cells = []
     for row in block:
         size = sizes.max(initial=0) if alike else np.abs(row[np.isfinite(row)]).max(initial=0)
         decimals = 1 if share else _decimals(size)
+        if table.rounded and size >= 1000:
+            row = row.round(
+                2 - math.floor(math.log10(np.abs(row[0]) if 1000 <= abs(row[0]) < np.inf else size))
+            )
         value, *limits = (MISSING if np.isnan(x) else _fixed(x, decimals) for x in row)
         known = limits and MISSING not in limits and limits[0] != limits[1]
         cells.append(Cell(value + unit * math.isfinite(row[0]), " to ".join(limits) if known else ""))
     return Column(heading(name) + (" (points)" if name in table.points else ""), cells, True)
 
 
-def columns(table: Table) -> list[Column]:
+def columns(table: ShownTable) -> list[Column]:
     """The table's columns as text, each estimate joined with its interval."""
     frame = table.frame
     index = [] if frame.index.names == [None] and frame.index.dtype.kind in "iu" else frame.index.names

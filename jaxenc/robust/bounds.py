@@ -1,26 +1,33 @@
 """Bounds on what any policy would achieve where the recommendation has no overlap."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxenc.data.read import open_table
-from jaxenc.data.study import Study
-from jaxenc.estimation.evaluate import resolve
+from jaxenc.errors import DataError, emit
+from jaxenc.estimation.evaluate import seen_before
+from jaxenc.estimation.given_policy import resolve
+from jaxenc.estimation.inputs import study_for
 from jaxenc.estimation.performance import is_observed
-from jaxenc.estimation.result import emit
+from jaxenc.estimation.result import described
+from jaxenc.files.read import open_table
+from jaxenc.learning.constraints import Constraint
 from jaxenc.policies.scorecard import ScorecardPolicy
-from jaxenc.robust import wording
-from jaxenc.robust.effects import Outlook, Shifts, extrapolations, find_outlook, find_shifts
-from jaxenc.robust.evidence import Evidence, gather
-from jaxenc.robust.figures import Choice, Range, gap_in, mean_of, measure, pairs, status_quo
-from jaxenc.robust.limits import Limit, check_limits
+from jaxenc.robust import findings as said
+from jaxenc.robust.cautions import estimator_warnings
+from jaxenc.robust.effects import WorstCases, extrapolations, worst_cases
+from jaxenc.robust.figures import ChosenPolicy, Range, gap_in, mean_of, measure, pairs, possible, status_quo
+from jaxenc.robust.lee import lee_change, lee_findings
+from jaxenc.robust.limits import check_limits
+from jaxenc.robust.models import FittedModels, fit_models
 from jaxenc.robust.result import Bounds
 from jaxenc.robust.sensitivity import breakdown, efficacy_table, odds_ratios
 from jaxenc.robust.uncertainty import Uncertainty
+from jaxenc.study.study import Study, require_study
+from jaxenc.wording.sentences import after, say
 
 CALIBRATED: Uncertainty = Uncertainty()
 
@@ -46,93 +53,131 @@ def bounds(
         confidence: The level at which each range allows for sampling error.
         nuisance: The learners that find the overlap and score the rows that have it.
     """
+    study = usable_study(study, uncertainty, policy, nuisance)
     cells = [axis.column for axis in policy.axes] if isinstance(policy, ScorecardPolicy) else []
-    evidence = gather(
+    models = fit_models(
         study, uncertainty, cells=cells, confidence=confidence, nuisance=nuisance, folds=folds, seed=seed
     )
-    choice, shifts = fixed_choice(study, policy), find_shifts(evidence, uncertainty)
-    notes = []
-    if getattr(policy, "trained_on", None) == study.fingerprint:
-        notes.append(
-            "The policy was chosen on these very rows, so these ranges are too narrow for it. Quote those "
-            "of the result that it came from, or bound it on other rows."
-        )
-    outlook = find_outlook(evidence, shifts, uncertainty.gamma)
-    result = Bounds(
-        **describe(evidence, uncertainty, shifts, outlook, choice, sensitivity=sensitivity, notes=notes)
-    )
+    choice = fixed_choice(study, policy)
+    # The status quo changes nothing, so it cannot be overfitted.
+    seen = seen_before(study, policy) if choice.force.any() else []
+    notes = seen and [*seen, say("ranges-too-narrow")]
+    result = Bounds(**describe(worst_cases(models, uncertainty), choice, sensitivity, notes, seen=bool(seen)))
     emit(result.warnings)
     return result
 
 
-def fixed_choice(study: Study, policy: Any) -> Choice:
+def usable_study(study: Study, uncertainty: Uncertainty, *arguments: Any) -> Study:
+    """The study, or its complete cases if the user's intervals or other ``arguments`` cover no others."""
+    if not isinstance(uncertainty, Uncertainty):
+        raise DataError(f"uncertainty is {uncertainty!r}. Give a je.Uncertainty(...).")
+    require_study(study)
+    study._require_treatment("A worst-case bound or scorecard")
+    beyond = {
+        f"has {len(study.arm_labels)} arms. Keep the control and one other with --where": study._several_arms,
+        "says who is eligible. Leave that out, and keep those rows with --where": study.eligible is not None,
+        "has costs that differ by person or arm. Give each as one number": study._costs_vary,
+        "compares each group column apart. Compare their combinations": study.group.ndim > 1,
+    }
+    for fault in filter(beyond.get, beyond):
+        raise DataError(
+            f"Bounds and scorecards take a study of two arms in its simplest form, and this one {fault}."
+        )
+    ends = [end for interval in uncertainty.intervals().values() for end in interval]
+    return study_for(study, *arguments, *(f"column:{end}" for end in ends if isinstance(end, str)))
+
+
+def fixed_choice(study: Study, policy: Any) -> ChosenPolicy:
+    """A policy that was not searched for on these rows, as the arm that it imposes on each."""
     probability = resolve(study, policy)
     if isinstance(policy, ScorecardPolicy):
         if_not, if_encouraged = policy.by_present(open_table(study.table))[0]
     else:
         if_not = if_encouraged = probability
-    return Choice.fixed(np.stack([1 - if_encouraged, if_not]) * (not is_observed(study, probability)))
+    return ChosenPolicy.fixed(np.stack([1 - if_encouraged, if_not]) * (not is_observed(study, probability)))
 
 
 def describe(
-    evidence: Evidence,
-    uncertainty: Uncertainty,
-    shifts: Shifts,
-    outlook: Outlook,
-    choice: Choice,
-    *,
+    cases: WorstCases,
+    choice: ChosenPolicy,
     sensitivity: bool,
+    notes: Iterable[str],
+    constraints: Sequence[Constraint] = (),
+    *,
     subject: str = "The policy",
-    limits: Sequence[Limit] = (),
-    notes: Sequence[str] = (),
+    seen: bool = False,
+    held_out: bool = False,
 ) -> dict[str, Any]:
-    """The fields that every robust result has."""
-    study, seed = evidence.study, evidence.crossfit.seed
-    fields, frames = _ranges(evidence, outlook, choice)
+    """The fields that every robust result has.
+
+    ``seen`` says that the ranges do not allow for the policy having been trained on these rows. ``held_out``
+    says that they are only some of the user's, which each warning about them then mentions.
+    """
+    models, uncertainty, shifts = cases[:3]
+    study, seed = models.study, models.crossfit.seed
+    fields, frames = _ranges(cases, choice)
     change, probability = fields["value_change"], choice.probability(study.encouraged)
-    fields["improves"] = min(study.sign * change.low, study.sign * change.high) > 0
+    fields["improves"] = not seen and min(study.sign * change.low, study.sign * change.high) > 0
     switched = float(np.average(np.abs(probability - study.encouraged), weights=study.weights))
-    findings = list(wording.findings(evidence, fields, subject, switched))
-    frames["extrapolation"] = pd.DataFrame(
-        {"extrapolation": name} | {key: np.average(row, weights=study.weights) for key, row in rows.items()}
-        for name, rows in extrapolations(evidence, probability).items()
-    )
-    if limits:
-        frames["limits"], doubts = check_limits(evidence, outlook, list(limits), choice)
-        notes = [*notes, *doubts]
+    findings = list(said.findings(models, fields, subject, switched, seen=seen))
+    frames["extrapolation"] = _extrapolated(models, probability)
+    notes = [*notes, *_without_wild_outcomes(cases, choice, change)]
+    if limits := check_limits(cases, constraints, choice):
+        frames["limits"] = pd.DataFrame(limits)
+        notes += [say("worst-case-limit-not-vouched", one=one) for one in limits if not one.vouched]
     if sensitivity:
-        frames["odds_ratios"] = odds_ratios(evidence, seed)
-    if sensitivity and switched and not evidence.overlap.all():
-        frames |= breakdown(evidence, uncertainty, shifts, choice)
-        findings[1:1] = wording.survival(frames["breakdown"], fields["improves"])
+        frames["odds_ratios"] = odds_ratios(models, seed)
+    if sensitivity and switched and not models.overlap.all():
+        frames |= breakdown(cases, choice)
+        findings[1:1] = () if seen else said.survival(frames["breakdown"], fields["improves"])
+    lee = lee_change(models, choice.force)
+    findings[1:1] = lee_findings(models, lee, choice.force)
+    cautions = [*estimator_warnings(cases), *said.warnings(cases)]
+    cautions = [after(text, say("in-held-out-rows")) if held_out else text for text in cautions]
     constant, limit = (float(value) if np.isfinite(value) else None for value in shifts.constants)
-    return fields | {
-        "outcome": study.roles.outcome,
-        "rows": study.rows,
-        "rows_dropped": study.rows_dropped,
-        "rows_without_overlap": int((~evidence.overlap).sum()),
-        "lipschitz": constant,
-        "efficacy": efficacy_table(evidence, uncertainty.gamma) if sensitivity else None,
-        "frames": frames,
-        "findings": tuple(findings),
-        "warnings": tuple(dict.fromkeys([*notes, *wording.warnings(evidence, uncertainty, shifts)])),
-        "assumptions": tuple(wording.assumptions(evidence, uncertainty, shifts)),
-        "settings": {
-            "uncertainty": uncertainty.to_dict(),
-            "lipschitz_used": constant,
-            "lipschitz_with_sampling_error": limit,
-            "confidence": evidence.confidence,
-            "seed": seed,
-            "study": study.settings(),
-        },
-    }
+    settings = {"uncertainty": uncertainty.to_dict(), "lipschitz_used": constant}
+    settings |= {"lipschitz_with_sampling_error": limit, "confidence": models.confidence, "seed": seed}
+    cautions = [*models.doubts, *notes, *cautions, *study.warnings]
+    fields |= described(study, settings, findings, cautions, said.assumptions(cases))
+    fields |= {"lee_bounds": lee, "rows_without_overlap": int((~models.overlap).sum()), "lipschitz": constant}
+    efficacy = efficacy_table(models, uncertainty.gamma) if sensitivity else None
+    return fields | {"efficacy": efficacy, "frames": frames}
 
 
-def _ranges(evidence: Evidence, outlook: Outlook, choice: Choice) -> tuple[dict[str, Any], dict[str, Any]]:
-    study, labels = evidence.study, evidence.study.group_labels
+def _extrapolated(models: FittedModels, probability: np.ndarray) -> pd.DataFrame:
+    study = models.study
 
-    def bound(figure: Any, given: Evidence = evidence) -> tuple[float, Range]:
-        return status_quo(study, outlook, figure), measure(given, outlook, figure, choice)
+    def mean(quantity: str, rows: np.ndarray) -> float:
+        ends = possible(models, mean_of(study, quantity))
+        return float(np.clip(np.average(rows, weights=study.weights), *ends))
+
+    return pd.DataFrame(
+        {"extrapolation": name} | {quantity: mean(quantity, rows) for quantity, rows in figures.items()}
+        for name, figures in extrapolations(models, probability).items()
+    )
+
+
+def _without_wild_outcomes(cases: WorstCases, choice: ChosenPolicy, reported: Range) -> list[str]:
+    """Say what the change would be but for the wild outcomes, if they bear on it."""
+    study = cases.models.study
+    change = (
+        measure(cases.for_training(), mean_of(study, "value", level=False), choice)
+        if study._has_wild_outcomes
+        else reported
+    )
+    return (
+        [say("change-without-wild-values", study=study, change=change)]
+        if str(change) != str(reported)
+        else []
+    )
+
+
+def _ranges(cases: WorstCases, choice: ChosenPolicy) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The result's fields that are ranges, and the tables of them: overall, by group and for each gap."""
+    models, study, labels = cases.models, cases.models.study, cases.models.study.group_labels
+
+    def bound(figure: Any, given: FittedModels = models) -> tuple[float, Range]:
+        return status_quo(cases, figure), measure(cases._replace(models=given), figure, choice)
 
     def table(keys: list[str], lines: dict[Any, tuple[float, Range]]) -> pd.DataFrame:
         return pd.DataFrame(
@@ -147,7 +192,7 @@ def _ranges(evidence: Evidence, outlook: Outlook, choice: Choice) -> tuple[dict[
         "encouraged": bound(mean_of(study, "encouraged")),
     }
     # The largest gap is picked from among the pairs, so their ranges must hold together.
-    jointly = replace(evidence, confidence=1 - (1 - evidence.confidence) / max(len(pairs(study)), 1))
+    jointly = replace(models, confidence=1 - (1 - models.confidence) / max(len(pairs(study)), 1))
     gaps = {(labels[a], labels[b]): bound(gap_in(study, "takeup", a, b), jointly) for a, b in pairs(study)}
     frames = {}
     if gaps:
@@ -160,10 +205,8 @@ def _ranges(evidence: Evidence, outlook: Outlook, choice: Choice) -> tuple[dict[
             for quantity in ("value", "takeup", "encouraged")
         }
         frames = {"groups": table(["group", "figure"], by_group), "gaps": table(["group", "versus"], gaps)}
-    fields = {"takeup_gap": None} | {name: span for name, (_, span) in overall.items()}
+    fields: dict[str, Any] = {"takeup_gap": None} | {name: span for name, (_, span) in overall.items()}
     now = {name: figure for name, (figure, _) in overall.items() if name != "value_change"}
     summary = table(["figure"], {(name,): line for name, line in overall.items()})
-    return (
-        fields | {"gaps": {pair: span for pair, (_, span) in gaps.items()}, "status_quo": now},
-        {"summary": summary, **frames},
-    )
+    fields |= {"gaps": {pair: span for pair, (_, span) in gaps.items()}, "status_quo": now}
+    return fields, {"summary": summary, **frames}

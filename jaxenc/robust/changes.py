@@ -18,6 +18,8 @@ class Changes(NamedTuple):
     low: np.ndarray  # [2, n]
     high: np.ndarray  # [2, n]
     noise: np.ndarray  # [2, n] the variance that the model expects of these scores
+    low_jumps: np.ndarray  # [2, n] how ``low`` would move if the row gained an event, or lost its own
+    high_jumps: np.ndarray
 
 
 class Shift(NamedTuple):
@@ -77,7 +79,10 @@ def product_scores(
     return np.stack(ends), np.stack(taken)
 
 
-def switched(encouraged: np.ndarray, ends: np.ndarray, noise: np.ndarray | float = 0.0) -> Changes:
+def switched(
+    encouraged: np.ndarray, ends: np.ndarray, noise: np.ndarray | float = 0.0, jumps: np.ndarray | None = None
+) -> Changes:
     """Changes that are ``ends`` under the arm that a row was not seen under, and zero under its own."""
     other = np.stack([encouraged, 1 - encouraged])
-    return Changes(other * ends[0], other * ends[1], other * noise)
+    low, high = np.broadcast_to(0.0, (2, *other.shape)) if jumps is None else other * jumps[:, None, :]
+    return Changes(other * ends[0], other * ends[1], other * noise, low, high)

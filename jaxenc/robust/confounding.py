@@ -57,20 +57,24 @@ def efficacy_bound(
     seen: np.ndarray,
     gamma: float,
     side: int,
+    response: np.ndarray | float = 1.0,
+    span: tuple[float, float] | None = None,
 ) -> EfficacyBound:
     """φ±_1 − φ∓_0 and its prediction. At Γ = 1 they are the doubly robust score and the fitted effect.
 
     ``seen`` [2, n] says where each arm of the treatment occurs. Elsewhere the data are silent about that
-    arm, and its outcome can be anywhere in the observed range.
+    arm, and its outcome can be anywhere in ``span``, by default the model's range. ``response`` is how many
+    people's outcomes each row stands for: none if its own is blank.
     """
-    ends = []
+    (least, most), ends = span or (model.least, model.most), []
     for arm, direction in ((0, -side), (1, side)):
         took = treated == arm
         chance = np.where(seen[arm], takeup if arm else 1 - takeup, 1.0)
         tilted, quantile = tilted_mean(model, arm, gamma, direction)
         correction = (1 - chance) / chance * (tilt(outcome, quantile, gamma, direction) - tilted)
         predicted = chance * model.mean[arm] + (1 - chance) * tilted
-        score = np.where(took, outcome + correction, tilted)
-        extreme = model.most if direction > 0 else model.least
+        surprise = response * np.nan_to_num(outcome + correction - model.mean[arm])
+        score = np.where(took, model.mean[arm] + surprise, tilted)
+        extreme = most if direction > 0 else least
         ends.append(np.where(seen[arm], [predicted, score], extreme))
     return EfficacyBound(*(ends[1] - ends[0]))

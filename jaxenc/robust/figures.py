@@ -7,17 +7,29 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxenc.data.study import Study
-from jaxenc.robust.effects import Outlook
-from jaxenc.robust.evidence import Evidence
-from jaxenc.robust.forms import Blocks, Family, Figure, Form, Term, critical_value, make_form
+from jaxenc.estimation.skew import Z
+from jaxenc.robust import margins
+from jaxenc.robust.effects import WorstCases
+from jaxenc.robust.forms import (
+    AffineBound,
+    DecisionBlocks,
+    Family,
+    Figure,
+    PotentialChanges,
+    Term,
+    critical_value,
+    make_form,
+)
+from jaxenc.robust.models import FittedModels
+from jaxenc.study.study import Study
 
 
 @dataclass(frozen=True)
 class Range:
     """Where a figure lies. ``low`` to ``high`` allows for sampling error, and is the range to quote.
 
-    The ``identified`` ends estimate the bounds that endless data would give.
+    The ``identified`` ends estimate the bounds that endless data would give. Where the rows are too few for
+    an interval, ``low`` and ``high`` are all that the figure could be, which may be infinite.
     """
 
     low: float
@@ -32,32 +44,39 @@ class Range:
         return {"low": self.low, "high": self.high}
 
     def __str__(self) -> str:
+        if math.isinf(self.high - self.low):
+            return "not estimable"
         if self.high - self.low <= 1e-12 * abs(self.high):
             return f"{self.low:z,.4g}"
         places = max(0, 2 - math.floor(math.log10(self.high - self.low)))
         return f"{self.low:z,.{places}f} to {self.high:z,.{places}f}"
 
 
-class Choice(NamedTuple):
+class ChosenPolicy(NamedTuple):
     """A policy, as a mixture of members of the family that it was chosen from."""
 
-    blocks: Blocks
+    blocks: DecisionBlocks
     parts: np.ndarray  # [m, 2K]
     shares: np.ndarray  # [m]
     family: Family
 
     @classmethod
-    def fixed(cls, force: np.ndarray) -> "Choice":
+    def fixed(cls, force: np.ndarray) -> "ChosenPolicy":
         """A policy that was not chosen on these rows. ``force`` [2, n] is how far it imposes each arm."""
         x = np.ones((1, 2))
-        return cls(Blocks(np.zeros(force.shape[1], int), 1, force), x, np.ones(1), Family(1, x, 1))
+        return cls(DecisionBlocks(np.zeros(force.shape[1], int), 1, force), x, np.ones(1), Family(1, x, 1))
 
     @property
     def x(self) -> np.ndarray:
         return self.shares @ self.parts
 
+    @property
+    def force(self) -> np.ndarray:
+        """[2, n] how far it imposes each arm on each row."""
+        return self.blocks.imposed(self.x)
+
     def probability(self, encouraged: np.ndarray) -> np.ndarray:
-        withheld, given = self.x.reshape(2, -1)[:, self.blocks.block] * self.blocks.force
+        withheld, given = self.force
         return np.where(encouraged == 1, 1 - withheld, given)
 
 
@@ -74,43 +93,72 @@ def pairs(study: Study) -> list[tuple[int, int]]:
     return list(combinations(range(len(study.group_labels)), 2))
 
 
-def status_quo(study: Study, outlook: Outlook, figure: Figure) -> float:
-    observed = outlook.identified.observed
-    means = (np.average(observed[term.quantity], weights=study.weights * term.member) for term in figure)
-    return float(sum(term.way * term.level * mean for term, mean in zip(figure, means, strict=True)))
+def status_quo(cases: WorstCases, figure: Figure) -> float:
+    """The figure as it was observed under the present rule."""
+    models, observed, weights = cases.models, cases.identified.observed, cases.models.study.weights
+    means = (np.average(observed[term.quantity].point, weights=weights * term.member) for term in figure)
+    total = sum(term.way * term.level * mean for term, mean in zip(figure, means, strict=True))
+    return float(np.clip(total, *possible(models, figure)))
 
 
-def forms(evidence: Evidence, outlook: Outlook, figure: Figure, side: int, blocks: Blocks) -> list[Form]:
-    """One end of a figure: identified, and cautious."""
-    weights, bag = evidence.study.weights, evidence.bootstrap.bag
-    return [make_form(figure, effects, weights, side, blocks, bag) for effects in outlook]
+class OneSidedBound(NamedTuple):
+    """The lower (side −1) or upper (+1) end of a figure, for any policy over the same blocks."""
+
+    models: FittedModels
+    effects: PotentialChanges  # the cautious ones
+    figure: Figure
+    side: int
+    identified: AffineBound
+    cautious: AffineBound
+    freedom: float  # NaN where there can be no interval
+
+    @classmethod
+    def of(cls, cases: WorstCases, figure: Figure, side: int, blocks: DecisionBlocks) -> "OneSidedBound":
+        models, weights, bag = cases.models, cases.models.study.weights, cases.models.bootstrap.bag
+        identified, cautious = (make_form(figure, one, weights, side, blocks, bag) for one in cases[-2:])
+        freedom = margins.freedom(models, figure)
+        return cls(models, cases.cautious, figure, side, identified, cautious, freedom)
+
+    def critical(self, family: Family) -> float:
+        """How many standard errors cover the error of every policy in ``family`` at once."""
+        bootstrap = self.models.bootstrap
+        bootstrap = bootstrap._replace(units=float(np.fmin(bootstrap.units, self.freedom + 1)))
+        return critical_value(self.cautious, family, bootstrap, self.models.confidence)
+
+    def at(self, choice: ChosenPolicy, critical: float) -> tuple[float, float]:
+        """The identified bound, and the confidence limit, which is never inside it."""
+        side, bound = self.side, float(self.identified.at(choice.x))
+        if math.isnan(self.freedom) and (self.figure[0].level or choice.force.any()):
+            return bound, side * math.inf
+        excess = np.array(
+            [
+                margins.excess(self.models, self.effects, self.figure, side, choice.blocks.imposed(x))
+                for x in choice.parts
+            ]
+        )
+        # The excess is that at Z standard errors, and grows no faster than the square of their number.
+        variance = self.cautious.standard_error(choice.parts) ** 2 + max(critical / Z, 1.0) ** 2 * excess
+        margin = critical * choice.shares @ np.sqrt(variance)
+        return bound, side * max(side * bound, float(side * self.cautious.at(choice.x) + margin))
 
 
-def ends(identified: Form, cautious: Form, choice: Choice, side: int, critical: float) -> tuple[float, float]:
-    """The identified bound, and the confidence limit, which is never inside it."""
-    margin = critical * choice.shares @ cautious.standard_error(choice.parts)
-    bound = float(identified.at(choice.x))
-    return bound, side * max(side * bound, float(side * cautious.at(choice.x) + margin))
-
-
-def measure(evidence: Evidence, outlook: Outlook, figure: Figure, choice: Choice) -> Range:
-    found = []
-    for side in (-1, 1):
-        identified, cautious = forms(evidence, outlook, figure, side, choice.blocks)
-        critical = critical_value(cautious, choice.family, evidence.bootstrap, evidence.confidence)
-        found.append(ends(identified, cautious, choice, side, critical))
-    (identified_low, low), (identified_high, high) = found
-    least, most = _possible(evidence, figure)
+def measure(cases: WorstCases, figure: Figure, choice: ChosenPolicy) -> Range:
+    """Where a figure lies under a policy, with and without sampling error."""
+    ends = (OneSidedBound.of(cases, figure, side, choice.blocks) for side in (-1, 1))
+    (identified_low, low), (identified_high, high) = (
+        end.at(choice, end.critical(choice.family)) for end in ends
+    )
+    least, most = possible(cases.models, figure)
     return Range(*(np.clip([low, high, identified_low, identified_high], least, most) + 0.0).tolist())
 
 
-def _possible(evidence: Evidence, figure: Figure) -> tuple[float, float]:
+def possible(models: FittedModels, figure: Figure) -> tuple[float, float]:
     """A share, or a difference of shares, cannot leave its range. Nor can the mean of a yes-or-no outcome."""
-    study, model, term = evidence.study, evidence.outcome, figure[0]
+    study, term = models.study, figure[0]
     least, most = 0.0, 1.0
     if term.quantity == "value":
-        if model.shape is not None:
+        if models.outcome.shape is not None or models.for_training() is not models:
             return -np.inf, np.inf
         cost = -study.sign * (study.treatment_cost + study.encouragement_cost)
-        least, most = model.least + min(cost, 0.0), model.most + max(cost, 0.0)
+        least, most = models.outcome.least + min(cost, 0.0), models.outcome.most + max(cost, 0.0)
     return (least, most) if len(figure) == 1 and term.level else (least - most, most - least)

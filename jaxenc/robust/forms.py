@@ -29,19 +29,38 @@ class Term(NamedTuple):
 Figure = tuple[Term, ...]
 
 
-class Effects(NamedTuple):
-    """Each quantity as observed, [n], and what forcing each arm would change."""
+class StatusQuo(NamedTuple):
+    """Each row's part in a quantity under the status quo, [n]. A blank outcome has a stand-in."""
 
-    observed: Mapping[str, np.ndarray]
+    point: np.ndarray
+    low: np.ndarray  # these differ from ``point`` for people who never have an outcome
+    high: np.ndarray
+    jumps: np.ndarray  # how they would move if the row gained an event, or lost its own
+
+
+class PotentialChanges(NamedTuple):
+    """Each quantity as observed, and what forcing each arm would change."""
+
+    observed: Mapping[str, StatusQuo]
     changes: Mapping[str, Changes]
 
 
-class Blocks(NamedTuple):
+class DecisionBlocks(NamedTuple):
     """How x reaches the rows: row i is forced to arm r by x[r·size + block[i]]·force[r, i]."""
 
     block: np.ndarray  # [n]
     size: int
     force: np.ndarray  # [2, n]
+
+    def imposed(self, x: np.ndarray) -> np.ndarray:
+        """[2, n] how far the policy ``x`` imposes each arm on each row."""
+        return x.reshape(2, -1)[:, self.block] * self.force
+
+    def totals(self, by_row: np.ndarray) -> np.ndarray:
+        """[k, 2K] the slopes in x of k sums, given each row's part in them under each arm, [2, k, n]."""
+        forced = (by_row * self.force[:, None]).swapaxes(0, 1)
+        totals = [np.bincount(self.block, line, self.size) for arms in forced for line in arms]
+        return np.reshape(totals, (len(forced), 2 * self.size))
 
 
 class Bootstrap(NamedTuple):
@@ -53,7 +72,7 @@ class Bootstrap(NamedTuple):
     seed: int
 
 
-class Form(NamedTuple):
+class AffineBound(NamedTuple):
     """One end of one figure's bounds: base + slopes·x, and its sampling error."""
 
     coefficients: np.ndarray  # [1 + 2K] the base, then the slopes
@@ -91,28 +110,37 @@ def make_bootstrap(sample: Sample, seed: int) -> Bootstrap:
     return Bootstrap(bag, (counts - 1).astype(np.float32), float(sizes.sum() ** 2 / (sizes**2).sum()), seed)
 
 
-def _term_rows(term: Term, effects: Effects, weights: np.ndarray, side: int) -> tuple[np.ndarray, ...]:
+def term_rows(
+    term: Term, effects: PotentialChanges, weights: np.ndarray, side: int
+) -> tuple[np.ndarray, ...]:
+    """For one end of a term: each row's signed share, its base, and its changes and their noise by arm."""
     share = term.way * weights * term.member / (weights @ term.member)
+    observed, changes = effects.observed[term.quantity], effects.changes[term.quantity]
+    base, change = (observed.high, changes.high) if side * term.way > 0 else (observed.low, changes.low)
+    return share, term.level * base, change, changes.noise
+
+
+def term_jumps(term: Term, effects: PotentialChanges, side: int, force: np.ndarray) -> np.ndarray:
+    """[n] how one event more or less would move each row's score, if each arm is imposed by ``force``."""
     changes = effects.changes[term.quantity]
-    change = changes.high if side * term.way > 0 else changes.low
-    return share, term.level * effects.observed[term.quantity], change, changes.noise
-
-
-def arm_totals(figure: Figure, effects: Effects, weights: np.ndarray, side: int) -> np.ndarray:
-    """[2, n] each row's part in the lower (side −1) or upper (+1) bound, if it is forced to each arm."""
-    parts = (_term_rows(term, effects, weights, side) for term in figure)
-    return np.sum([share * (base + change) for share, base, change, _ in parts], axis=0)
+    jumps = changes.high_jumps if side * term.way > 0 else changes.low_jumps
+    return term.level * effects.observed[term.quantity].jumps + (force * jumps).sum(axis=0)
 
 
 def make_form(
-    figure: Figure, effects: Effects, weights: np.ndarray, side: int, blocks: Blocks, bag: np.ndarray
-) -> Form:
+    figure: Figure,
+    effects: PotentialChanges,
+    weights: np.ndarray,
+    side: int,
+    blocks: DecisionBlocks,
+    bag: np.ndarray,
+) -> AffineBound:
     """The lower (side −1) or upper (+1) bound of ``figure``. Each side of a gap has its own worst case."""
     bags, size = bag.max() + 1, 1 + 2 * blocks.size
     column = 1 + blocks.block[None, :] + blocks.size * np.arange(2)[:, None]
     coefficients, influence, expected = np.zeros(size), np.zeros((bags, size)), np.zeros(size)
     for term in figure:
-        share, base, change, noise = _term_rows(term, effects, weights, side)
+        share, base, change, noise = term_rows(term, effects, weights, side)
         pull = share * blocks.force
         totals = np.bincount((bag * size + column).ravel(), (pull * change).ravel(), bags * size)
         totals = totals.reshape(bags, size)
@@ -122,10 +150,10 @@ def make_form(
         influence += totals - np.outer(np.bincount(bag, np.abs(share), bags), totals.sum(axis=0))
         expected += np.bincount(column.ravel(), (pull**2 * noise).ravel(), size)
     influence *= np.sqrt(bags / max(bags - 1, 1))
-    return Form(coefficients, influence, np.maximum(expected - (influence**2).sum(axis=0), 0.0))
+    return AffineBound(coefficients, influence, np.maximum(expected - (influence**2).sum(axis=0), 0.0))
 
 
-def critical_value(form: Form, family: Family, bootstrap: Bootstrap, confidence: float) -> float:
+def critical_value(form: AffineBound, family: Family, bootstrap: Bootstrap, confidence: float) -> float:
     """How many standard errors cover the error of every policy in ``family`` at once.
 
     Where the family can be listed, this is the bootstrap quantile of the largest studentised error.

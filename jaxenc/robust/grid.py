@@ -3,16 +3,17 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxenc.data.study import Study
 from jaxenc.errors import DataError
 from jaxenc.policies.scorecard import Axis
 from jaxenc.robust.cards import fill_unseen, monotone_cards, partial_order
-from jaxenc.robust.figures import Choice
-from jaxenc.robust.forms import Blocks, Family, Form
+from jaxenc.robust.figures import ChosenPolicy
+from jaxenc.robust.forms import DecisionBlocks, Family
+from jaxenc.study.study import Study
 
 MOST_CELLS = 2000
 MOST_LISTED = 5000
@@ -20,7 +21,7 @@ MOST_COUNTED = 50_000
 
 
 @dataclass(frozen=True, eq=False)
-class Grid:
+class CardGrid:
     """A card's decisions are one for each cell that was seen.
 
     A grid that ``defers`` has two: for those who are not recommended now, and then for those who are. The
@@ -90,29 +91,27 @@ class Grid:
         return np.repeat([0.0, 1.0], len(self.present)) if self.defers else self.present
 
     @cached_property
-    def blocks(self) -> Blocks:
+    def blocks(self) -> DecisionBlocks:
         encouraged = self.study.encouraged
         force = np.stack([encouraged, 1 - encouraged]) if self._is_a_card else np.ones((2, len(encouraged)))
-        return Blocks(self._cells[1], len(self.present), force)
+        return DecisionBlocks(self._cells[1], len(self.present), force)
 
     def forced(self, cards: np.ndarray) -> np.ndarray:
         """How far each of [..., decisions] cards imposes each arm on each cell."""
         count = len(self.present)
         return np.concatenate([1.0 - cards[..., -count:], cards[..., :count]], axis=-1)
 
-    def linear(self, slopes: np.ndarray) -> tuple[float, np.ndarray]:
-        """slopes·x as a constant and a slope for each decision."""
-        withheld, given = slopes.reshape(2, -1)
-        return withheld.sum(), np.concatenate([given, -withheld]) if self.defers else given - withheld
+    def linear(self, slopes: np.ndarray) -> tuple[Any, np.ndarray]:
+        """slopes·x, for [..., 2K] slopes, as a constant and a slope for each of the card's decisions."""
+        withheld, given = np.split(slopes, 2, axis=-1)
+        return withheld.sum(axis=-1), np.concatenate(
+            [given, -withheld], -1
+        ) if self.defers else given - withheld
 
-    def bound(self, form: Form) -> tuple[float, np.ndarray]:
-        constant, slopes = self.linear(form.coefficients[1:])
-        return form.coefficients[0] + constant, slopes
-
-    def choice(self, card: np.ndarray, family: Family) -> Choice:
+    def choice(self, card: np.ndarray, family: Family) -> ChosenPolicy:
         """A fractional card is a mixture of the 0/1 cards that its thresholds give."""
         steps = np.unique(np.append(card[card > 0], 1.0))
-        return Choice(
+        return ChosenPolicy(
             self.blocks, self.forced(1.0 * (card >= steps[:, None])), np.diff(steps, prepend=0), family
         )
 
@@ -173,7 +172,7 @@ def _count_cards(places: np.ndarray) -> float:
     return min(_count_cards(places[first]) * _count_cards(places[~first]), 1e100)
 
 
-def joint_family(grids: Sequence[Grid]) -> Family:
+def joint_family(grids: Sequence[CardGrid]) -> Family:
     """All the cards of all the grids."""
     families = [grid.family() for grid in grids]
     if len(families) == 1:

@@ -16,8 +16,6 @@ class Bounds(Result):
     """Where a policy's figures lie, in the outcome's own units and sign and net of costs."""
 
     kind: ClassVar[str] = "bounds"
-    rows: int
-    rows_dropped: int
     rows_without_overlap: int
     value: Range
     value_change: Range  # the policy's value minus the status quo's
@@ -26,7 +24,7 @@ class Bounds(Result):
     gaps: dict[tuple[str, str], Range]  # take-up in the first group minus that in the second
     takeup_gap: Range | None  # the largest absolute gap; None without groups
     status_quo: dict[str, float]
-    improves: bool  # whether the whole range of ``value_change`` is on the better side of zero
+    improves: bool  # whether the range of ``value_change`` holds, and is all on the better side of zero
     lipschitz: float | None  # the constant that was used
     efficacy: pd.DataFrame | None  # each row's B-learner bounds, if sensitivity was asked for
     frames: dict[str, pd.DataFrame]
@@ -36,10 +34,8 @@ class Bounds(Result):
 
     def _headline(self) -> dict[str, Any]:
         ranges = ("value", "value_change", "takeup", "encouraged", "takeup_gap")
-        plain = ("rows", "rows_dropped", "rows_without_overlap", "status_quo", "improves", "lipschitz")
-        return {f"{name}_bounds": getattr(self, name) for name in ranges} | {
-            name: getattr(self, name) for name in plain
-        }
+        plain = self._fields("rows_without_overlap", "status_quo", "improves", "lipschitz")
+        return {f"{name}_bounds": getattr(self, name) for name in ranges} | plain
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)

@@ -6,22 +6,23 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxenc.data.options import listed
-from jaxenc.data.read import open_table
-from jaxenc.data.study import Study
-from jaxenc.data.table import Table
-from jaxenc.errors import DataError, InfeasibleError
-from jaxenc.estimation.result import emit
+from jaxenc.errors import DataError, InfeasibleError, checked_number, emit
+from jaxenc.files.options import as_tuple
+from jaxenc.files.read import open_table
+from jaxenc.files.table import Table
 from jaxenc.policies.scorecard import Axis, ScorecardPolicy
 from jaxenc.progress import track
-from jaxenc.robust.bounds import CALIBRATED, describe
-from jaxenc.robust.effects import find_outlook, find_shifts
-from jaxenc.robust.evidence import gather, require_study
-from jaxenc.robust.grid import Grid, joint_family
-from jaxenc.robust.limits import infeasible, make_limits, penalised_gaps
+from jaxenc.robust.bounds import CALIBRATED, describe, usable_study
+from jaxenc.robust.effects import worst_cases
+from jaxenc.robust.grid import CardGrid, joint_family
+from jaxenc.robust.limits import about_small_groups, bounded_constraints, infeasible, steering
+from jaxenc.robust.models import fit_models
 from jaxenc.robust.result import Scorecard
 from jaxenc.robust.search import Candidate, Search
-from jaxenc.robust.uncertainty import Uncertainty, checked_number, column_names
+from jaxenc.robust.uncertainty import Uncertainty
+from jaxenc.study.study import Study
+from jaxenc.wording.phrases import listed
+from jaxenc.wording.sentences import say
 
 
 def scorecard(
@@ -47,8 +48,8 @@ def scorecard(
 
     Args:
         cells: The ordered scores. A cell is recommended only if every cell with higher scores is too.
-        constraints: ``Budget``, ``TakeupParity``, ``EncouragementParity`` and ``TakeupFloor``, each held in
-            its own worst case.
+        constraints: Limits on the share encouraged and on take-up, as for ``learn``. Each is held in its own
+            worst case.
         takeup_gap_penalty: The price of the largest worst-case gap in take-up, in the outcome's units.
         safe: Change only what improves on the status quo in the worst case, allowing for sampling error and
             for the search. If nothing does, the result is the status quo.
@@ -60,38 +61,30 @@ def scorecard(
 
     The other arguments are those of ``bounds``.
     """
-    require_study(study)
+    study = usable_study(study, uncertainty, nuisance)
     if safe and fractional:
         raise DataError("safe and fractional cannot be combined: a safe card has whole cells. Give only one.")
     if cuts is not None and split is None:
         raise DataError(f"cuts is {cuts!r}, but there is no column to cut. Name one with split.")
     table = open_table(study.table)
-    axes = _axes(table, column_names(cells), levels or {}, column_names(decreasing))
+    axes = _axes(table, as_tuple(cells), levels or {}, as_tuple(decreasing))
     names = [axis.column for axis in axes]
     split = None if split is None else table.find(split, "column to split")
     study, notes = _adjusting_for(study, names + ([] if split is None else [split]))
-    limits, gaps = make_limits(study, constraints), penalised_gaps(study, takeup_gap_penalty)
+    constraints = bounded_constraints(study, constraints, takeup_gap_penalty)
+    limits = steering(study, constraints)
+    notes += about_small_groups(limits)
     grids = _grids(study, table, axes, split, cuts, safe, notes)
 
-    evidence = gather(
+    models = fit_models(
         study, uncertainty, cells=names, confidence=confidence, nuisance=nuisance, folds=folds, seed=seed
     )
-    shifts = find_shifts(evidence, uncertainty)
-    outlook = find_outlook(evidence, shifts, uncertainty.gamma)
-    search = Search(evidence, outlook, limits, gaps, float(takeup_gap_penalty), joint_family(grids))
+    cases = worst_cases(models, uncertainty)
+    search = Search(cases.for_training(), limits, float(takeup_gap_penalty), joint_family(grids), cases)
     _, grid, card = _best(search, grids, safe, fractional)
 
-    choice = grid.choice(card, search.family)
     fields = describe(
-        evidence,
-        uncertainty,
-        shifts,
-        outlook,
-        choice,
-        sensitivity=sensitivity,
-        subject="The card",
-        limits=limits,
-        notes=notes,
+        cases, grid.choice(card, search.family), sensitivity, notes, constraints, subject="The card"
     )
     frame = fields["frames"]["cells"] = grid.table(card)
     first, *rest = fields["findings"]
@@ -111,9 +104,11 @@ def scorecard(
 
 
 def card_policy(study: Study, axes: Sequence[Axis], card: np.ndarray) -> ScorecardPolicy:
+    """A card as a policy that reads tables, with the study's coding of the present recommendation."""
     present, table = study.roles.encouragement, open_table(study.table)
     yes = {table.find(name): value for name, value in study.settings().get("yes", {}).items()}
-    return ScorecardPolicy(axes, card, present, yes=yes.get(present), trained_on=study.fingerprint)
+    yes |= {present: study.arm_labels[1]} if "control" in study.settings() else {}
+    return ScorecardPolicy(axes, card, present, yes=yes.get(present))._trained_on(study)
 
 
 def _axes(
@@ -151,13 +146,14 @@ def _adjusting_for(study: Study, columns: list[str]) -> tuple[Study, list[str]]:
     absent = [name for name in columns if name not in study.covariate_encoder.columns]
     if not absent:
         return study, []
-    note = f"The card uses {listed(absent)}, so the covariates were extended to match."
-    return study.replace(covariates=[*roles.covariates, *absent]), [note]
+    note = say("covariates-extended", absent=absent)
+    extended = study.replace(covariates=[*roles.covariates, *absent])
+    return extended._with(warnings=(*study.warnings, *extended.warnings)), [note]
 
 
 def _grids(
     study: Study, table: Table, axes: list[Axis], split: str | None, cuts: Any, safe: bool, notes: list[str]
-) -> list[Grid]:
+) -> list[CardGrid]:
     """The grid without a cut, and one for each cut. What is odd about the scores is added to ``notes``."""
     levels = []
     for axis in axes:
@@ -165,8 +161,8 @@ def _grids(
         levels.append(level)
         notes += found
         if axis.starts is not None and not axis.exact:
-            notes.append(f"The score {axis.column!r} is used in buckets: {', '.join(axis.labels)}.")
-    grids = [Grid(study, tuple(axes), np.stack(levels), False, safe)]
+            notes.append(say("score-in-buckets", axis=axis))
+    grids = [CardGrid(study, tuple(axes), np.stack(levels), False, safe)]
     if split is None:
         return grids
     values = table.numbers(split, remedy="A card can be split only on a number.")
@@ -186,13 +182,13 @@ def _grids(
     for cut in usable:
         side = Axis.cut(split, [cut])
         level, found = side.place(table)
-        grids.append(Grid(study, (side, *axes), np.stack([level, *levels]), True, safe))
+        grids.append(CardGrid(study, (side, *axes), np.stack([level, *levels]), True, safe))
     if found:
-        notes.append(f"Rows in which {split!r} is blank are put below the cut.")
+        notes.append(say("blanks-below-cut", split=split))
     return grids
 
 
-def _best(search: Search, grids: list[Grid], safe: bool, fractional: bool) -> Candidate:
+def _best(search: Search, grids: list[CardGrid], safe: bool, fractional: bool) -> Candidate:
     found = [
         candidate
         for grid in track(grids, "Searching the cards")
@@ -209,27 +205,22 @@ def _best(search: Search, grids: list[Grid], safe: bool, fractional: bool) -> Ca
             "could lose."
         )
     spans = np.array([search.reachable(grid) for grid in grids])
-    reachable = list(zip(spans[..., 0].min(axis=0).tolist(), spans[..., 1].max(axis=0).tolist(), strict=True))
+    reachable = np.column_stack([spans[..., 0].min(axis=0), spans[..., 1].max(axis=0)])
     raise infeasible("monotone card", search.limits, reachable)
 
 
-def _card_findings(cells: pd.DataFrame, grid: Grid, split: str | None, safe: bool) -> list[str]:
+def _card_findings(cells: pd.DataFrame, grid: CardGrid, split: str | None, safe: bool) -> list[str]:
     changed, unseen, sentences = cells["changed"].sum(), (~cells["seen"]).sum(), []
     if changed:
-        sentences.append(f"It changes {changed} of the {cells['seen'].sum()} cells that were seen.")
+        sentences.append(say("cells-changed", changed=changed, count=cells["seen"].sum()))
     elif safe:
-        sentences.append("No change could be shown to be an improvement in the worst case.")
+        sentences.append(say("no-safe-change"))
     if grid.split:
-        sentences.append(f"The best cut in {split} is {' against '.join(grid.axes[0].labels)}.")
+        sentences.append(say("best-cut", split=split, labels=" against ".join(grid.axes[0].labels)))
     elif split is not None:
-        sentences.append(f"No cut in {split} does better than one card for everyone.")
+        sentences.append(say("no-cut", split=split))
     if cells["as_now"].any():
-        sentences.append(
-            f"Cells marked 'as now' keep the recommendation in {grid.study.roles.encouragement!r}."
-        )
+        sentences.append(say("cells-as-now", study=grid.study))
     if unseen:
-        sentences.append(
-            f"{unseen} {'cell was' if unseen == 1 else 'cells were'} never seen, and the figures say "
-            "nothing of people there."
-        )
+        sentences.append(say("cells-unseen", unseen=unseen, one=unseen == 1))
     return [" ".join(sentences)] if sentences else []

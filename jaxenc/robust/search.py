@@ -6,13 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxenc.estimation.moments import estimate, shares
+from jaxenc.learning.limits import StudyLimits
 from jaxenc.robust.cards import CardProgram, best_card
-from jaxenc.robust.effects import Outlook
-from jaxenc.robust.evidence import Evidence
-from jaxenc.robust.figures import ends, forms, mean_of
-from jaxenc.robust.forms import Family, critical_value, make_form
-from jaxenc.robust.grid import Grid
-from jaxenc.robust.limits import Limit
+from jaxenc.robust.effects import WorstCases
+from jaxenc.robust.figures import OneSidedBound, mean_of
+from jaxenc.robust.forms import Family
+from jaxenc.robust.grid import CardGrid
+from jaxenc.robust.limits import worst_case_moments
 
 PRICES_OF_VARIANCE = 6
 # Relative to the largest gain. A cell with nothing to gain stays as it is.
@@ -20,60 +21,60 @@ INERTIA = 1e-6
 
 
 class Candidate(NamedTuple):
+    """A card that meets the limits, with its worst-case value less any penalty."""
+
     merit: float
-    grid: Grid
+    grid: CardGrid
     card: np.ndarray
 
 
 @dataclass(frozen=True)
 class Search:
-    evidence: Evidence
-    outlook: Outlook
-    limits: list[Limit]
-    gaps: list[Limit]
+    """Cards are chosen by ``cases``. A safe one must also pass on those that are ``reported``."""
+
+    cases: WorstCases
+    limits: StudyLimits
     penalty: float
     family: Family
+    reported: WorstCases
 
-    def _rows(self, grid: Grid, limits: list[Limit]) -> tuple[np.ndarray, np.ndarray]:
-        """Each limit's worst case, times its side, as a constant and slopes."""
-        weights, bag = self.evidence.study.weights, self.evidence.bootstrap.bag
-        base, slopes = np.zeros(len(limits)), np.zeros((len(limits), len(grid.status_quo)))
-        for at, (_, figure, _, side) in enumerate(limits):
-            base[at], slopes[at] = grid.bound(
-                make_form(figure, self.outlook.identified, weights, side, grid.blocks, bag)
-            )
-            base[at], slopes[at] = side * base[at], side * slopes[at]
-        return base, slopes
+    def _worst_cases(self, grid: CardGrid) -> tuple[np.ndarray, np.ndarray]:
+        """Each inequality's upper bound as a [k] constant and [k, decisions] slopes."""
+        withheld, given = worst_case_moments(self.limits, self.cases.identified)
+        sample = self.cases.models.crossfit.sample
+        share, contrast = shares(given, sample), given.contrast
+        constant, slopes = grid.linear(grid.blocks.totals(contrast @ (share * [withheld.lift, given.lift])))
+        return estimate(given, sample, 0 * sample.weights) + constant, slopes
 
-    def program(self, grid: Grid) -> CardProgram:
+    def program(self, grid: CardGrid) -> CardProgram:
         """The limits and the penalty, with no gain yet."""
-        (base, lifts), (gap_base, gaps) = self._rows(grid, self.limits), self._rows(grid, self.gaps)
-        room = np.array([limit.side * limit.limit for limit in self.limits]) - base + 1e-10
-        return CardProgram(grid.order, np.zeros(lifts.shape[1]), lifts, room, gaps, gap_base, self.penalty)
-
-    def reachable(self, grid: Grid) -> np.ndarray:
-        """[limits, 2] the range of each limit's worst case over the grid's cards."""
-        free = self.program(grid)._replace(penalty=0.0, limits=np.full(len(self.limits), np.inf))
-        return np.sort(
-            [
-                [
-                    limit.side * (base + slopes @ best_card(free._replace(gain=way * slopes)))
-                    for way in (-1, 1)
-                ]
-                for limit, base, slopes in zip(self.limits, *self._rows(grid, self.limits), strict=True)
-            ]
+        (base, slopes), layout = self._worst_cases(grid), self.limits.layout
+        soft, room = layout.column("soft"), layout.inequality_limits(self.limits.requested) - base + 1e-10
+        gain = np.zeros(slopes.shape[1])
+        return CardProgram(
+            grid.order, gain, slopes[~soft], room[~soft], slopes[soft], base[soft], self.penalty
         )
 
-    def candidates(self, grid: Grid, *, safe: bool, fractional: bool) -> Iterator[Candidate]:
-        study, program = self.evidence.study, self.program(grid)
+    def reachable(self, grid: CardGrid) -> np.ndarray:
+        """[k, 2] the least and the most that each inequality's worst case is, over the grid's cards."""
+        program = self.program(grid)
+        free = program._replace(penalty=0.0, limits=program.limits + np.inf)
+        base, lines = self._worst_cases(grid)
+        ends = [[line @ best_card(free._replace(gain=way * line)) for way in (-1, 1)] for line in lines]
+        return base[:, None] + ends
+
+    def candidates(self, grid: CardGrid, *, safe: bool, fractional: bool) -> Iterator[Candidate]:
+        """The grid's best card or, if ``safe``, those whose lower confidence limit beats the status quo."""
+        study, program = self.limits.study, self.program(grid)
         change = mean_of(study, "value", level=False)
-        identified, cautious = forms(self.evidence, self.outlook, change, -study.sign, grid.blocks)
+        end = OneSidedBound.of(self.cases, change, -study.sign, grid.blocks)
+        identified, cautious = end.identified, end.cautious
 
         def solve(gain: np.ndarray) -> np.ndarray | None:
             inertia = INERTIA * (np.abs(gain).max() or 1e-6) * (2 * grid.status_quo - 1)
             return best_card(program._replace(gain=gain + inertia), fractional=fractional)
 
-        boldest = solve(study.sign * grid.bound(identified)[1])
+        boldest = solve(study.sign * grid.linear(identified.coefficients[1:])[1])
         if boldest is None:
             return
         if not safe:
@@ -83,7 +84,11 @@ class Search:
 
         if (program.lifts @ grid.status_quo <= program.limits).all():
             yield Candidate(program.objective(grid.status_quo), grid, grid.status_quo)
-        critical = critical_value(cautious, self.family, self.evidence.bootstrap, self.evidence.confidence)
+        critical = end.critical(self.family)
+        checks = [(end, critical)]
+        if self.reported is not self.cases:
+            as_recorded = OneSidedBound.of(self.reported, change, -study.sign, grid.blocks)
+            checks.append((as_recorded, as_recorded.critical(self.family)))
         # gain − c·√variance is convex in the two sums, so its best card is also the best for some fixed price
         # of variance, c/(2·se). Covariances between cells are left to the exact check below.
         variance = np.diag(cautious.covariance())[1:]
@@ -96,6 +101,7 @@ class Search:
             for se in np.sqrt(np.geomspace(smallest, variance.sum(), PRICES_OF_VARIANCE)):
                 cards.append(solve(gain - critical / (2 * se) * grid.linear(variance)[1]))
         for card in np.unique([card for card in cards if card is not None], axis=0):
-            _, limit = ends(identified, cautious, grid.choice(card, self.family), -study.sign, critical)
-            if study.sign * limit > 0:
-                yield Candidate(study.sign * limit + program.objective(card), grid, card)
+            choice = grid.choice(card, self.family)
+            assured = [study.sign * one.at(choice, errors)[1] for one, errors in checks]
+            if min(assured) > 0:
+                yield Candidate(assured[0] + program.objective(card), grid, card)

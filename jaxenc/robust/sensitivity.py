@@ -2,18 +2,17 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxenc.progress import track
-from jaxenc.robust.effects import Shifts, efficacy_bounds, find_outlook, find_shifts, smallest_constant
-from jaxenc.robust.evidence import Evidence, fit_on
-from jaxenc.robust.figures import Choice, ends, forms, mean_of
-from jaxenc.robust.forms import critical_value
+from jaxenc.robust.effects import WorstCases, efficacy_bounds, smallest_constant, worst_cases
+from jaxenc.robust.figures import ChosenPolicy, OneSidedBound, mean_of
+from jaxenc.robust.models import FittedModels, basis_targets, fit_on
 from jaxenc.robust.surface import make_basis
-from jaxenc.robust.uncertainty import Uncertainty
 
 STEPS = 9
 HALVINGS = 8
@@ -24,40 +23,33 @@ MOST_DROPPED = 25
 ODDS_QUANTILES = {"q25": 0.25, "median": 0.5, "q75": 0.75, "q95": 0.95, "largest": 1.0}
 
 
-def breakdown(
-    evidence: Evidence, uncertainty: Uncertainty, shifts: Shifts, choice: Choice
-) -> dict[str, pd.DataFrame]:
+def breakdown(cases: WorstCases, choice: ChosenPolicy) -> dict[str, pd.DataFrame]:
     """The worst-case improvement along L and along Γ, and the largest of each at which it is positive."""
-    study = evidence.study
+    (models, uncertainty, shifts), study = cases[:3], cases.models.study
     figure, side = mean_of(study, "value", level=False), -study.sign
+    critical = OneSidedBound.of(cases, figure, side, choice.blocks).critical(choice.family)
 
-    def both_forms(these: Shifts, gamma: float) -> list:
-        return forms(evidence, find_outlook(evidence, these, gamma), figure, side, choice.blocks)
-
-    def improvement(these: Shifts, gamma: float) -> np.ndarray:
-        identified, cautious = both_forms(these, gamma)
-        return study.sign * np.array(ends(identified, cautious, choice, side, critical))
-
-    stated = both_forms(shifts, uncertainty.gamma)[1]
-    critical = critical_value(stated, choice.family, evidence.bootstrap, evidence.confidence)
-    paths: dict[str, tuple[Callable[[float], np.ndarray], np.ndarray, float, float]] = {}
-    if np.isfinite(shifts.constants[0]):
-        least = smallest_constant(evidence)
-        paths["lipschitz"] = (
-            lambda value: improvement(
-                find_shifts(evidence, replace(uncertainty, lipschitz=value)), uncertainty.gamma
-            ),
-            np.linspace(least, max(2 * shifts.constants[1], least + 0.05), STEPS),
-            LARGEST_CONSTANT,
-            shifts.constants[0],
+    def improvement(name: str, value: Any) -> np.ndarray:
+        other = worst_cases(
+            models, replace(uncertainty, **{name: value}), shifts if name == "gamma" else None
         )
-    grid = np.geomspace(1.0, max(3.0, 1.5 * uncertainty.gamma), STEPS)
-    paths["gamma"] = (lambda value: improvement(shifts, value), grid, LARGEST_GAMMA, uncertainty.gamma)
+        return study.sign * np.array(
+            OneSidedBound.of(other, figure, side, choice.blocks).at(choice, critical)
+        )
 
+    paths: dict[str, tuple[np.ndarray, float, float]] = {}
+    if np.isfinite(shifts.constants[0]):
+        least = smallest_constant(models)
+        grid = np.linspace(least, max(2 * shifts.constants[1], least + 0.05), STEPS)
+        paths["lipschitz"] = grid, LARGEST_CONSTANT, shifts.constants[0]
+    paths["gamma"] = (
+        np.geomspace(1.0, max(3.0, 1.5 * uncertainty.gamma), STEPS),
+        LARGEST_GAMMA,
+        uncertainty.gamma,
+    )
     curves, largest = [], []
     for name in track(list(paths), "Loosening the assumptions"):
-        at, grid, most, assumed = paths[name]
-        at = cache(at)
+        at, (grid, most, assumed) = cache(partial(improvement, name)), paths[name]
         curves += [(name, value, *at(value)) for value in grid]
         search = [*grid, *(value for value in np.geomspace(grid[-1], most, 4)[1:] if value > grid[-1])]
         for end, basis in enumerate(("identified", "with sampling error")):
@@ -82,9 +74,9 @@ def _largest(at: Callable[[float], np.ndarray], end: int, search: list[float]) -
     return good
 
 
-def odds_ratios(evidence: Evidence, seed: int) -> pd.DataFrame:
+def odds_ratios(models: FittedModels, seed: int) -> pd.DataFrame:
     """By what factor, up or down, leaving out each covariate changes people's fitted odds of treatment."""
-    study = evidence.study
+    study = models.study
     rows = np.random.default_rng(seed).permutation(study.rows)[:ODDS_ROWS]
     matrix = np.column_stack([study.covariate_matrix, study.encouraged]).astype(float)
 
@@ -103,17 +95,17 @@ def odds_ratios(evidence: Evidence, seed: int) -> pd.DataFrame:
     return table.sort_values("q95", ascending=False, ignore_index=True)
 
 
-def efficacy_table(evidence: Evidence, gamma: float) -> pd.DataFrame:
+def efficacy_table(models: FittedModels, gamma: float) -> pd.DataFrame:
     """The B-learner's second stage: each row's bounds on efficacy, by regressing the pseudo-outcomes."""
-    study = evidence.study
-    basis = make_basis(study.covariate_matrix.astype(float), np.stack([study.treated, study.outcome]))
+    study, models = models.study, models.for_training()
+    basis = make_basis(study.covariate_matrix.astype(float), basis_targets(study))
 
     def regress(target: np.ndarray) -> np.ndarray:
         return fit_on(study, basis, target, slice(None), binary=False).predict(basis.terms)
 
-    unconfounded = efficacy_bounds(evidence, 1.0)
+    unconfounded = efficacy_bounds(models, 1.0)
     point = (unconfounded[0].score + unconfounded[1].score) / 2
-    low, high = efficacy_bounds(evidence, gamma)
+    low, high = efficacy_bounds(models, gamma)
     # Regressing the distances from the point estimate cancels the noise that the three share.
     centre, below, above = regress(point), regress(point - low.score), regress(high.score - point)
     return pd.DataFrame(

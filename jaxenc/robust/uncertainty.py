@@ -3,27 +3,14 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field
-from numbers import Real
 from typing import Any, Literal
 
-from jaxenc.errors import DataError, suggest
+from jaxenc.errors import DataError, checked_number, suggest
+from jaxenc.files.options import as_tuple
 from jaxenc.robust.lipschitz import DISTANCES
 
 End = float | str
 """One end of an interval: a number, or the name of a column."""
-
-
-def checked_number(name: str, value: object, least: float, most: float, remedy: str) -> float:
-    """``value`` as a finite float between ``least`` and ``most``."""
-    number = float(value) if isinstance(value, Real) and not isinstance(value, bool) else math.nan
-    if not (math.isfinite(number) and least <= number <= most):
-        raise DataError(f"{name} is {value!r}. {remedy}")
-    return number
-
-
-def column_names(columns: str | Sequence[str]) -> tuple[str, ...]:
-    """One name or several, as a tuple."""
-    return (columns,) if isinstance(columns, str) else tuple(columns)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -63,7 +50,7 @@ class Uncertainty:
                 )
                 for name, unit in self.units.items()
             },
-            "over": None if self.over is None else column_names(self.over),
+            "over": None if self.over is None else as_tuple(self.over),
             "takeup_if_encouraged": _interval("takeup_if_encouraged", self.takeup_if_encouraged),
             "takeup_if_not": _interval("takeup_if_not", self.takeup_if_not),
         }

@@ -13,10 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
+from jaxenc.estimation.arms import for_each_arm
 from jaxenc.estimation.linalg import whiten
-from jaxenc.estimation.moments import product
+from jaxenc.estimation.moments import combined, product
+from jaxenc.solver.decisions import constant, largest, totals
 from jaxenc.solver.model import PolicyClass
-from jaxenc.solver.problem import Problem
+from jaxenc.solver.problem import Problem, arm_count
 from jaxenc.solver.settings import Schedule
 
 SCALING_ROWS = 65_536
@@ -40,23 +42,38 @@ class FeatureScaling(NamedTuple):
 
 
 class Blocks(NamedTuple):
-    """The rows of a problem."""
+    """A problem's rows, dealt into equal blocks that serve as minibatches.
+
+    With several arms, the scores and ``allowed`` have an axis for the encouragements before that of the rows.
+    """
 
     features: jax.Array  # [blocks, d, rows]
     scores: jax.Array  # [blocks, 1 + m, rows] gain and lifts, weighted so that a sum is a mean
     weights: jax.Array  # [blocks, rows] sum to one
     expected: jax.Array | None = None  # denoised scores, in the same shape and units
+    allowed: jax.Array | None = None  # [blocks, rows] where it is false, the scores are zero
+
+    @property
+    def several(self) -> bool:
+        """Whether there are more than two arms."""
+        return self.scores.ndim > self.features.ndim
+
+    def lagrangian(self, coefficients: jax.Array) -> jax.Array:
+        """One block's training scores, combined by their [1 + m] ``coefficients``."""
+        if self.several:
+            return combined(coefficients, self.targets)
+        return (coefficients[:, None] * self.targets).sum(axis=0)
 
     @property
     def targets(self) -> jax.Array:
         """The scores that a policy is trained on."""
         return self.scores if self.expected is None else self.expected
 
-    def measure(self, encourage: jax.Array) -> jax.Array:
-        """One block's [2 + m] totals under a rule: of the gain that it is trained on, then of the scores."""
-        measured = totals(self.scores, encourage)
-        merit = measured[:1] if self.expected is None else totals(self.expected[:1], encourage)
-        return jnp.concatenate([merit, measured])
+    def measure(self, logits: jax.Array) -> jax.Array:
+        """One block's [2 + m] totals under a rule: the training objective, the gain and the m lifts."""
+        measured = totals(self.scores, logits)
+        objective = measured[:1] if self.expected is None else totals(self.expected[:1], logits)
+        return jnp.concatenate([objective, measured])
 
 
 class Scaled(NamedTuple):
@@ -64,11 +81,11 @@ class Scaled(NamedTuple):
 
     blocks: Blocks
     contrast: jax.Array  # [k, m]
-    leeway: jax.Array  # [k]
+    elasticity: jax.Array  # [k]
     score_unit: jax.Array  # [1 + m]
     limit_unit: jax.Array  # [k]
     scaling: FeatureScaling
-    everyone: jax.Array  # [2 + m] as ``Blocks.measure`` gives them
+    everyone: jax.Array  # [arms − 1, 2 + m] ``Blocks.measure`` of giving everyone each encouragement
     valid: jax.Array  # whether every input is finite, and no weight is negative
 
     def scale_limits(self, limits: jax.Array) -> jax.Array:
@@ -79,8 +96,8 @@ class Scaled(NamedTuple):
         """The [1 + m] coefficients of a row's scores in gain − λ·lifts. The appendix's "+λ" is a slip."""
         return jnp.concatenate([jnp.ones(1), -(multipliers[:, None] * self.contrast).sum(axis=0)])
 
-    def loads(self, totals: jax.Array) -> jax.Array:
-        """The k constraints, from the [..., 1 + m] totals of the scores."""
+    def constraints(self, totals: jax.Array) -> jax.Array:
+        """The values of the k constraints, from the [..., 1 + m] totals of the scores."""
         return product(totals[..., 1:], self.contrast.T)
 
 
@@ -92,17 +109,9 @@ def over_blocks(function: Callable[[Blocks], jax.Array], blocks: Blocks) -> jax.
 
 
 def block_at(blocks: Blocks, index: jax.Array | int) -> Blocks:
-    """One block, counting round and round."""
+    """The block at ``index``, modulo the number of blocks."""
     count = blocks.weights.shape[0]
     return jax.tree.map(lambda array: array[index % count if count > 1 else 0], blocks)
-
-
-def totals(scores: jax.Array, encourage: jax.Array) -> jax.Array:
-    """The [1 + m] sums of one block's scores over the rows that a rule encourages.
-
-    This form is summed as a tree. A matrix product adds in sequence, and its rounding can reach 5e-5.
-    """
-    return jnp.where(encourage[None, :], scores, 0).sum(axis=1)
 
 
 def _block_count(rows: int, batch_size: int, at_least: int) -> int:
@@ -145,7 +154,7 @@ def _feature_scaling(blocks: Blocks, policy: PolicyClass) -> FeatureScaling:
     weights = blocks.weights
     if policy.scaling == "whiten":
         # The loss weights each row by the size of its score, so that is the metric to whiten in.
-        sizes = jnp.abs(blocks.targets)
+        sizes = largest(blocks.targets, blocks.several)
         weights = sizes[:, 0] + (sizes[:, 1:].sum(axis=1) / sizes.shape[1] + weights) / 4
     blocks = blocks._replace(weights=weights / weights.sum(axis=1).sum())
     centre = over_blocks(lambda block: product(block.features, block.weights), blocks)
@@ -176,39 +185,48 @@ def _feature_scaling(blocks: Blocks, policy: PolicyClass) -> FeatureScaling:
 
 def scale_scores(problem: Problem, count: int, devices: int) -> Scaled:
     """Lay a completed problem's scores out in ``count`` blocks and rescale them. It has no features yet."""
-    assert problem.weights is not None and problem.contrast is not None and problem.leeway is not None
-    given = (problem.weights[None], problem.gain[None], problem.lifts, problem.expected)
+    assert problem.weights is not None and problem.contrast is not None and problem.elasticity is not None
+    arms, rows = problem.gain.shape[:-1], problem.gain.shape[-1]
+    masks = [] if problem.allowed is None else [problem.allowed[None]]
     denoised, width = problem.expected is not None, 1 + problem.lifts.shape[0]
-    arranged = _arrange(jnp.concatenate([lines for lines in given if lines is not None]).T, count, devices)
-    weights, scores = arranged[:, 0] / arranged[:, 0].sum(axis=1).sum(), arranged[:, 1:]
-    every_size = (jnp.abs(scores) * weights[:, None, :]).sum(axis=2).sum(axis=0)
+    given = [problem.gain[None], problem.lifts, *jax.tree.leaves(problem.expected), *masks]
+    flat = [problem.weights[None], *(lines.reshape(-1, rows) for lines in given)]
+    arranged = _arrange(jnp.concatenate(flat).T, count, devices)
+    weights, allowed = arranged[:, 0] / arranged[:, 0].sum(axis=1).sum(), None
+    scores = arranged[:, 1:].reshape(count, -1, *arms, arranged.shape[-1])
+    if masks:
+        scores, allowed = jnp.where(scores[:, -1:] > 0, scores[:, :-1], 0), scores[:, -1] > 0
+    every_size = (largest(scores, bool(arms)) * weights[:, None, :]).sum(axis=2).sum(axis=0)
     # The multipliers weigh the lifts against the gain that is trained on, so that one sets the unit.
     sizes = every_size[:width].at[0].set(every_size[-width])
     units = jnp.where(sizes > 0, sizes, 1.0)
 
     def scaled(lines: jax.Array) -> jax.Array:
-        return lines / units[None, :, None] * weights[:, None, :]
+        return lines / for_each_arm(units[None, :, None], lines) * for_each_arm(weights[:, None, :], lines)
+
+    def everyone(block: Blocks) -> jax.Array:
+        shape = block.scores.shape[1:]
+        return jnp.stack([block.measure(constant(arm, shape)) for arm in range(1, arm_count(problem))])
 
     limit_unit = (jnp.abs(problem.contrast) * sizes[None, 1:]).sum(axis=1)
     limit_unit = jnp.where(limit_unit > 0, limit_unit, 1.0)
-    blocks = Blocks(
-        scores[:, :0], scaled(scores[:, :width]), weights, scaled(scores[:, width:]) if denoised else None
-    )
+    expected = scaled(scores[:, width:]) if denoised else None
+    blocks = Blocks(arranged[:, :0], scaled(scores[:, :width]), weights, expected, allowed)
     return Scaled(
         blocks,
         problem.contrast * sizes[None, 1:] / limit_unit[:, None],
-        problem.leeway * units[0] / limit_unit,
+        problem.elasticity * units[0] / limit_unit,
         units,
         limit_unit,
         FeatureScaling(jnp.zeros(problem.features.shape[1]), jnp.ones(problem.features.shape[1])),
-        over_blocks(lambda block: block.measure(block.weights > 0), blocks),
+        over_blocks(everyone, blocks),
         jnp.isfinite(every_size.sum() + problem.features.sum()) & (problem.weights.min() >= 0),
     )
 
 
 def scale(problem: Problem, policy: PolicyClass, schedule: Schedule, at_least: int = 1) -> Scaled:
     """Rescale a completed problem as the policy class wants it, in ``at_least`` blocks."""
-    count = _block_count(problem.gain.shape[0], schedule.batch_size, at_least)
+    count = _block_count(problem.gain.shape[-1], schedule.batch_size, at_least)
     devices = jax.local_device_count() if schedule.shard else 1
     scaled = scale_scores(problem, count, devices)
     scaling = scaled.scaling

@@ -3,7 +3,7 @@
 import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, ClassVar, Literal, NamedTuple
 
@@ -15,6 +15,7 @@ from flax import linen, nnx
 
 from jaxenc.errors import DataError
 from jaxenc.solver.settings import Schedule
+from jaxenc.solver.trees.rule import Tree
 
 
 class Variables(NamedTuple):
@@ -25,7 +26,12 @@ class Variables(NamedTuple):
 
 
 class PolicyClass(ABC):
-    """A family of rules "encourage where the logit is positive". It is static under ``jit``."""
+    """A family of rules "encourage where the logit is positive". It is static under ``jit``.
+
+    With several arms there is a logit for each encouragement, and the highest wins.
+    """
+
+    arms: int = 2
 
     scaling: ClassVar[Literal["none", "standardise", "whiten"]] = "none"
     """How the solver rescales the features before the model sees them."""
@@ -38,7 +44,7 @@ class PolicyClass(ABC):
     def logits(
         self, variables: Variables, features: jax.Array, key: jax.Array | None = None
     ) -> tuple[jax.Array, list[jax.Array]]:
-        """The [n] logits of [n, d] features, and the new state. A ``key`` means that this is training."""
+        """The [n] or [arms − 1, n] logits of [n, d] features, and the new state. A ``key`` means training."""
 
     def flexible(self, columns: int) -> list[bool]:
         """Which parameters weight decay shrinks."""
@@ -67,13 +73,21 @@ class PolicyClass(ABC):
 _ADAM = optax.adam(0.03)
 
 
-def _one_logit_a_row(output: jax.Array, rows: int) -> jax.Array:
-    if jnp.shape(output) not in ((rows,), (rows, 1)):
+def _by_arm(output: jax.Array, rows: int) -> jax.Array:
+    """A model's [n], [n, 1] or [n, c] output as [n] or [c, n] logits."""
+    if jnp.shape(output)[:1] != (rows,) or jnp.ndim(output) > 2:
         raise DataError(
             f"The policy model returned shape {jnp.shape(output)} for {rows} rows. "
             f"Make it return one logit for each row, as ({rows},) or ({rows}, 1)."
         )
-    return output.reshape(rows)
+    return output.reshape(rows) if output.size == rows else output.T
+
+
+@dataclass(frozen=True)
+class BuiltInClass(PolicyClass):
+    """A class that sizes its own model for the number of arms, which the solver sets."""
+
+    arms: int = field(default=2, init=False, repr=False)
 
 
 def _refill(template: Any, leaves: list[jax.Array]) -> Any:
@@ -117,7 +131,7 @@ class NnxClass(PolicyClass):
         arguments: dict[str, Any] = _mode_arguments(module.__call__, key is not None)
         if "rngs" in inspect.signature(module.__call__).parameters:
             arguments["rngs"] = nnx.Rngs(0 if key is None else key)
-        output = _one_logit_a_row(module(features, **arguments), features.shape[0])
+        output = _by_arm(module(features, **arguments), features.shape[0])
         return output, jax.tree.leaves(nnx.state(module, _NNX_STATE))
 
 
@@ -192,23 +206,23 @@ class LinenClass(PolicyClass):
                 "The Linen model draws random numbers when it is not training, so its decisions would change "
                 "from call to call. Give its __call__ a `train` or `deterministic` argument."
             ) from error
-        return _one_logit_a_row(output, features.shape[0]), jax.tree.leaves({**state, **changed})
+        return _by_arm(output, features.shape[0]), jax.tree.leaves({**state, **changed})
 
 
-def as_policy_class(policy: Any) -> PolicyClass:
+def as_policy_class(policy: Any) -> PolicyClass | Tree:
     """Accept one of jaxenc's policy classes, a Linen module, an NNX module or an NNX constructor."""
-    if isinstance(policy, PolicyClass):
+    if isinstance(policy, PolicyClass | Tree):
         return policy
     if isinstance(policy, linen.Module):
         return LinenClass(policy)
     if isinstance(policy, nnx.Module):
         graph, state = nnx.split(policy)
         return NnxFactory(lambda rngs: nnx.merge(graph, jax.tree.map(jnp.asarray, state), copy=True))
-    if isinstance(policy, type) and issubclass(policy, (PolicyClass, linen.Module)):
+    if isinstance(policy, type) and issubclass(policy, (PolicyClass, Tree, linen.Module)):
         raise DataError(f"policy is the class {policy.__name__}. Give an instance: {policy.__name__}().")
     if callable(policy):
         return NnxFactory(policy)
     raise DataError(
-        f"policy is {policy!r}. Give je.Linear(), je.MLP(), je.Threshold(), a Linen module, "
+        f"policy is {policy!r}. Give je.Linear(), je.MLP(), je.Threshold(), je.Tree(), a Linen module, "
         "or a function that builds an NNX module from rngs."
     )

@@ -42,7 +42,7 @@ class DualState(NamedTuple):
 
     log_weights: jax.Array  # [k] θ
     played: jax.Array  # [k] θ plus the optimistic hint
-    energy: jax.Array  # [k + 1] discounted sums of squared violations
+    squares: jax.Array  # [k + 1] discounted sums of squared violations
     size: jax.Array  # [k + 1] the steps' numerators, signed like the latest violations
 
 
@@ -57,7 +57,7 @@ def start(limits: jax.Array) -> DualState:
 
 
 def multipliers(log_weights: jax.Array) -> jax.Array:
-    """λ."""
+    """The [k] multipliers λ = B·e^θ/(1 + Σe^θ), from the log weights θ."""
     weights = jnp.exp(log_weights)
     return BOUND * weights / (1 + weights.sum())
 
@@ -66,7 +66,7 @@ def step(
     state: DualState,
     violation: jax.Array,
     rule: MultiplierRule,
-    leeway: jax.Array,
+    elasticity: jax.Array,
     reach: jax.Array | None = None,
 ) -> DualState:
     """Raise the multipliers of broken limits and lower the others.
@@ -85,33 +85,33 @@ def step(
     """
     current = multipliers(state.played)
     violation = jnp.append(violation, (current * violation).sum() / (current.sum() + 1e-30))
-    energy = MEMORY * state.energy + violation**2
+    squares = MEMORY * state.squares + violation**2
     size = jnp.minimum(jnp.abs(state.size) * jnp.where(state.size * violation < 0, SHRINK, GROW), LARGEST)
     allowed = size
     if reach is not None:
         strain = current / reach
         allowed = jnp.minimum(size, 1 / (jnp.append(strain, strain.sum()) + 1e-30))
-    push = allowed * violation * jax.lax.rsqrt(energy + 1e-12)
+    push = allowed * violation * jax.lax.rsqrt(squares + 1e-12)
     change = rule(push)
 
     def capped(log_weights: jax.Array) -> jax.Array:
-        """A soft limit is never worth more than the price of its leeway."""
-        spent = (multipliers(log_weights) * leeway).sum()
-        return log_weights - jnp.where(leeway > 0, jnp.log(jnp.maximum(spent, 1.0)), 0.0)
+        """A soft limit is never worth more than the price of its elasticity."""
+        spent = (multipliers(log_weights) * elasticity).sum()
+        return log_weights - jnp.where(elasticity > 0, jnp.log(jnp.maximum(spent, 1.0)), 0.0)
 
     log_weights = jnp.minimum(capped(state.log_weights + change[:-1] + change[-1]), 3.0)
     played = capped(log_weights + OPTIMISM * push[:-1])
-    return DualState(log_weights, played, energy, jnp.copysign(size, violation))
+    return DualState(log_weights, played, squares, jnp.copysign(size, violation))
 
 
-def shadow_prices(played: jax.Array, loads: jax.Array) -> jax.Array:
+def shadow_prices(played: jax.Array, constraints: jax.Array) -> jax.Array:
     """The multipliers at which the game settled, from the [rounds, k] multipliers and constraints.
 
     They are far steadier than the final LP's, which are slopes between nearly equal iterates. The two sides
     of a two-sided limit act only through their difference, so each is netted against its mirror image.
     """
     late = played[played.shape[0] // 2 :].mean(axis=0)
-    signature = (loads * jnp.linspace(1, 2, loads.shape[0])[:, None]).mean(axis=0)
+    signature = (constraints * jnp.linspace(1, 2, constraints.shape[0])[:, None]).mean(axis=0)
     mirrored = jnp.abs(signature[:, None] + signature[None, :]) <= 1e-5 * jnp.abs(signature)[:, None]
     net = late - jnp.where(mirrored, late[None, :], 0).sum(axis=1)
     # The multiplier of a limit that does not bind fades, but never reaches zero.

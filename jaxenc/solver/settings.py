@@ -15,7 +15,8 @@ class Solver:
     """How to train. What is left as ``None`` takes the policy class's own default.
 
     Attributes:
-        rounds: Multiplier updates. Each leaves one iterate for the final mixture.
+        rounds: Multiplier updates. Each leaves one iterate for the final mixture. For a tree, how long to
+            search; it takes no other setting.
         steps: Optimiser steps in each round.
         optimizer: Any Optax gradient transformation.
         batch_size: Rows in each step. The final mixture is always measured on every row.

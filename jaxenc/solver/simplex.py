@@ -19,11 +19,14 @@ class Mixture(NamedTuple):
     stretch: jax.Array  # the least multiple of `give` by which the limits had to rise
     multipliers: jax.Array  # [k] the value that one more unit of each limit would add
     stretch_prices: jax.Array  # [k] the stretch that it would save
+    slack: jax.Array | None = None  # [k] how far it stays within each limit
 
 
 class _Tableau(NamedTuple):
+    """A condensed simplex tableau, with the variable that each of its rows and columns stands for."""
+
     entries: jax.Array  # the last two rows are the objectives of the two phases
-    basic: jax.Array  # the variable of each row: candidates, then slacks, then leeway, then stretch
+    basic: jax.Array  # the variable of each row: candidates, then slacks, then elasticity, then stretch
     nonbasic: jax.Array
 
 
@@ -70,22 +73,23 @@ def _maximise(tableau: _Tableau, objective: jax.Array) -> _Tableau:
 
 
 def best_mixture(
-    values: jax.Array, excess: jax.Array, give: jax.Array | None = None, leeway: jax.Array | None = None
+    values: jax.Array, excess: jax.Array, give: jax.Array | None = None, elasticity: jax.Array | None = None
 ) -> Mixture:
     """Maximise ``values @ w`` over the simplex subject to ``excess @ w ≤ stretch·give``, at least stretch.
 
     Args:
         values: [candidates], of order one.
         excess: [k, candidates] each candidate's constraints minus their limits, of order one.
-        give: [k] positive; how readily each limit stretches when they cannot all be met.
-        leeway: [k] how far each limit can be raised for one unit of value.
+        give: [k] how readily each limit stretches when they cannot all be met. It may be zero only for a
+            limit that the first candidate keeps.
+        elasticity: [k] how far each limit can be raised for one unit of value.
     """
     constraints, candidates = excess.shape
     give = jnp.ones(constraints) if give is None else give
-    leeway = jnp.zeros(constraints) if leeway is None else leeway
+    elasticity = jnp.zeros(constraints) if elasticity is None else elasticity
     stretch_variable = candidates + constraints + 1
-    size = jnp.maximum(leeway.max(initial=0), 1.0)
-    last = jnp.stack([-leeway / size, -give, -excess[:, 0]], axis=1)
+    size = jnp.maximum(elasticity.max(initial=0), 1.0)
+    last = jnp.stack([-elasticity / size, -give, -excess[:, 0]], axis=1)
     tableau = _Tableau(
         jnp.block(
             [

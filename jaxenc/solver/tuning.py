@@ -7,11 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxenc.solver.blocks import Blocks, scale
+from jaxenc.solver.decisions import largest
 from jaxenc.solver.model import PolicyClass, Variables
-from jaxenc.solver.primal_dual import Learner, Primal, Regularisation, play
+from jaxenc.solver.primal_dual import Primal, Regularisation, TrainState, play
 from jaxenc.solver.problem import Problem
 from jaxenc.solver.settings import Schedule
-from jaxenc.solver.surrogates import logistic
+from jaxenc.solver.surrogates import logistic, within
 
 DECAYS = (0.25, 0.1, 0.04)
 """In units of √(d/n), the size of a chance correlation between the scores and a hidden unit."""
@@ -40,7 +41,7 @@ def regularise(problem: Problem, policy: PolicyClass, schedule: Schedule, key: j
 
     scaled = scale(problem, policy, schedule, at_least=FOLDS)
     blocks = scaled.blocks
-    weight = jnp.abs(blocks.targets[:, 0])
+    weight = largest(blocks.targets[:, 0], blocks.several)
     effective_rows = weight.sum() ** 2 / ((weight**2).sum() + 1e-30) + 1
     decays = jnp.array(DECAYS) * jnp.sqrt(blocks.features.shape[1] / effective_rows)
     candidates = Regularisation(
@@ -54,7 +55,7 @@ def regularise(problem: Problem, policy: PolicyClass, schedule: Schedule, key: j
 
     count = blocks.weights.shape[0]
     held = min(count // FOLDS, MOST_BLOCKS)
-    folds = min(-(-HELD_OUT_ROWS * FOLDS // problem.gain.shape[0]), FOLDS)
+    folds = min(-(-HELD_OUT_ROWS * FOLDS // problem.gain.shape[-1]), FOLDS)
     segment = -(-schedule.rounds // CHECKPOINTS)
 
     def held_out_losses(fold: jax.Array) -> jax.Array:
@@ -65,13 +66,13 @@ def regularise(problem: Problem, policy: PolicyClass, schedule: Schedule, key: j
         )
 
         def losses(variables: Variables, block: Blocks) -> jax.Array:
-            score = (lagrangian[:, None] * block.targets).sum(axis=0)
-            return logistic(policy.logits(variables, block.features.T)[0], score)
+            logits = policy.logits(variables, block.features.T)[0]
+            return logistic(*within(block.allowed, logits, block.lagrangian(lagrangian)))
 
         def run(candidate: Regularisation) -> jax.Array:
             primal = Primal(policy, schedule, train, candidate)
 
-            def advance(learner: Learner, _: None) -> tuple[Learner, jax.Array]:
+            def advance(learner: TrainState, _: None) -> tuple[TrainState, jax.Array]:
                 learner = primal.train(learner, lagrangian, segment * schedule.steps)
                 return learner, jax.lax.map(lambda block: losses(learner.variables, block), test).ravel()
 

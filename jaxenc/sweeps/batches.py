@@ -1,7 +1,8 @@
 """Running a chunk of replicates on this process's devices, within a memory budget.
 
 The solver thresholds logits, so a difference in rounding can flip a row and grow. A replicate's arithmetic
-is therefore pinned. Every device runs the same program on a batch of fixed width, in which a seed always
+is therefore pinned, as far as the device repeats its own: a GPU does so only if asked.
+Every device runs the same program on a batch of fixed width, in which a seed always
 has the same place and the same neighbours, whatever the chunk, the device count or the worker.
 
 That rules out one program partitioned over a mesh. XLA fuses a partitioned program differently from a whole
@@ -9,6 +10,7 @@ one, which was seen to move a replicate's gain by 0.003. Replicates share nothin
 whole program for itself, and the batches are dealt among them.
 """
 
+import gc
 import threading
 from collections.abc import Callable, Hashable, Iterator
 from concurrent.futures import CancelledError, ThreadPoolExecutor
@@ -21,15 +23,16 @@ import jax
 import numpy as np
 
 from jaxenc.errors import DataError
-from jaxenc.learning.plan import Targets
+from jaxenc.learning.methods.common import Targets
 from jaxenc.solver.compiling import compiler_options
 from jaxenc.sweeps.dispatch import cores
-from jaxenc.sweeps.replicate import Outcome, Recipe, Yardstick, replicate
+from jaxenc.sweeps.replicate import PopulationBlocks, ReplicateResult, ReplicateSpec, replicate
 from jaxenc.sweeps.truth import Population, draw_population
 
 GIGABYTE = 2**30
 LIGHT_OPTIMISATION = {"xla_backend_optimization_level": 1, "xla_llvm_disable_expensive_passes": True}
 """On a CPU, compiling is most of a small sweep's time, and LLVM's costlier passes do not repay it."""
+_CACHES: list[Any] = []
 
 
 @dataclass(frozen=True)
@@ -45,8 +48,8 @@ class Chunk(NamedTuple):
 
     cell: int
     seeds: np.ndarray
-    recipe: Keyed
-    simulator: int  # its place in the recipe
+    spec: Keyed
+    simulator: int  # its place among the spec's simulators
     population: Keyed  # the arguments of draw_population
     targets: Targets
     memory: float  # gigabytes for each device
@@ -66,7 +69,16 @@ def _shared(function: Callable[..., Any], keep: int) -> Callable[..., Any]:
         with lock:
             return cached(*arguments)
 
+    _CACHES.append(cached)
     return call
+
+
+def release_memory() -> None:
+    """Forget this process's populations and compiled programs."""
+    for cache in _CACHES:
+        cache.cache_clear()
+    jax.clear_caches()
+    gc.collect()
 
 
 def preferred_width(rows: int) -> int:
@@ -75,12 +87,12 @@ def preferred_width(rows: int) -> int:
     return min(widest, 1 << max((total_rows // rows).bit_length() - 1, 0))
 
 
-def batched(recipe: Recipe) -> Callable[..., Outcome]:
+def batched(spec: ReplicateSpec) -> Callable[..., ReplicateResult]:
     """``replicate`` over a vector of seeds."""
-    return jax.vmap(partial(replicate, recipe), in_axes=(0, None, None, None))
+    return jax.vmap(partial(replicate, spec), in_axes=(0, None, None, None))
 
 
-class Program(NamedTuple):
+class CompiledBatch(NamedTuple):
     """A compiled batch for each local device, with its replicates and its working memory."""
 
     copies: list[jax.stages.Compiled]
@@ -96,9 +108,9 @@ def _compile_for(device: Any, function: Any, shapes: tuple[Any, ...]) -> jax.sta
         return function.lower(*placed).compile(options)
 
 
-def _compile(recipe: Keyed, arguments: Keyed, memory: float) -> Program:
-    function, devices = jax.jit(batched(recipe.value)), jax.local_devices()
-    width = preferred_width(recipe.value.rows)
+def _compile(spec: Keyed, arguments: Keyed, memory: float) -> CompiledBatch:
+    function, devices = jax.jit(batched(spec.value)), jax.local_devices()
+    width = preferred_width(spec.value.rows)
     while True:
         shapes = (jax.ShapeDtypeStruct((width,), np.int32), *arguments.value)
         function.trace(*shapes)  # Once, or every device's thread would.
@@ -106,10 +118,10 @@ def _compile(recipe: Keyed, arguments: Keyed, memory: float) -> Program:
             copies = list(threads.map(partial(_compile_for, function=function, shapes=shapes), devices))
         needed = getattr(copies[0].memory_analysis(), "temp_size_in_bytes", 0) / GIGABYTE
         if needed <= memory:
-            return Program(copies, width, needed)
+            return CompiledBatch(copies, width, needed)
         if width == 1:
             raise DataError(
-                f"One replicate of {recipe.value.rows:,} rows needs {needed:.2g} GB, but memory={memory:g}. "
+                f"One replicate of {spec.value.rows:,} rows needs {needed:.2g} GB, but memory={memory:g}. "
                 "Raise --memory (in Python, memory=), or use fewer rows."
             )
         width = 1 << max(int(width * memory / needed).bit_length() - 1, 0)
@@ -119,13 +131,13 @@ def _draw(source: Keyed) -> Population:
     return draw_population(*source.value)
 
 
-def _place(source: Keyed) -> list[Yardstick]:
-    yardstick = Yardstick.of(population(source))
-    return [jax.device_put(yardstick, device) for device in jax.local_devices()]
+def _place(source: Keyed) -> list[PopulationBlocks]:
+    people_blocks = PopulationBlocks.of(population(source))
+    return [jax.device_put(people_blocks, device) for device in jax.local_devices()]
 
 
 population: Callable[[Keyed], Population] = _shared(_draw, keep=6)
-_yardsticks = _shared(_place, keep=6)
+_placed_populations = _shared(_place, keep=6)
 _program = _shared(_compile, keep=max(4, cores() + 1))
 
 
@@ -152,19 +164,21 @@ class _Ledger:
 _ledger = _Ledger()
 
 
-def program_for(chunk: Chunk) -> tuple[Program, list[tuple[Any, ...]]]:
+def program_for(chunk: Chunk) -> tuple[CompiledBatch, list[tuple[Any, ...]]]:
     """A chunk's compiled program and, on each device, its arguments other than the seeds."""
     numbers = np.int32(chunk.simulator), chunk.targets
     with jax.enable_x64(False):
         arguments = [
-            (*jax.device_put(numbers, device), yardstick)
-            for device, yardstick in zip(jax.local_devices(), _yardsticks(chunk.population), strict=True)
+            (*jax.device_put(numbers, device), people_blocks)
+            for device, people_blocks in zip(
+                jax.local_devices(), _placed_populations(chunk.population), strict=True
+            )
         ]
         shapes = jax.tree.map(lambda array: jax.ShapeDtypeStruct(array.shape, array.dtype), arguments[0])
-        return _program(chunk.recipe, Keyed(str(shapes), shapes), chunk.memory), arguments
+        return _program(chunk.spec, Keyed(str(shapes), shapes), chunk.memory), arguments
 
 
-def run_chunk(chunk: Chunk, stop: threading.Event | None = None) -> Outcome:
+def run_chunk(chunk: Chunk, stop: threading.Event | None = None) -> ReplicateResult:
     """The outcomes of a chunk's seeds. Setting ``stop`` abandons it between batches."""
     devices, (program, arguments) = jax.local_devices(), program_for(chunk)
     numbers, place = np.unique(chunk.seeds // program.width, return_inverse=True)

@@ -2,16 +2,26 @@
 
 import math
 import os
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from functools import cache
 from pathlib import Path
 from typing import Annotated, Any, Literal, TypeVar
 
 import numpy as np
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidationError,
+    create_model,
+)
 
-from jaxenc.data.decoding import read_toml
 from jaxenc.errors import DataError, suggest
-from jaxenc.learning.methods import DEFAULT_METHOD
+from jaxenc.files.decoding import read_toml
+from jaxenc.learning.methods.catalogue import DEFAULT_METHOD
+from jaxenc.learning.named_limits import NAMED_LIMITS, SHARE_LIMITS
 
 MOST_REPLICATES = 10_000_000
 MOST_CELLS = 100_000
@@ -39,22 +49,21 @@ Share = Annotated[float, Field(ge=0, le=1)]
 Amount = Annotated[float, Field(ge=0)]
 
 
-class _Table(BaseModel):
+class _Settings(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, strict=True, allow_inf_nan=False)
 
 
-class Limits(_Table):
-    """The limits in force. Their values are traced, so more of them compile nothing more."""
+@cache
+def _limits_table(names: tuple[str, ...]) -> Any:
+    """The table [limits] with these keys. Their values are traced, so more of them compile nothing more."""
+    kinds: dict[str, Any] = {
+        name: Share if name in SHARE_LIMITS else Amount if name in NAMED_LIMITS else float for name in names
+    }
+    fields: dict[str, Any] = {name: (Axis[kind] | None, None) for name, kind in kinds.items()}  # type: ignore[valid-type]
+    return create_model("Limits", __base__=_Settings, **fields)
 
-    budget: Axis[Share] | None = None
-    takeup_budget: Axis[Share] | None = None
-    takeup_gap: Axis[Share] | None = None
-    encouragement_gap: Axis[Share] | None = None
-    gain_gap: Axis[Amount] | None = None
-    takeup_floor: Axis[Share] | None = None
 
-
-class SolverTable(_Table):
+class SolverTable(_Settings):
     """The settings of ``Solver`` that can be written down."""
 
     rounds: Annotated[int, Field(ge=1, le=100_000)] | None = None
@@ -66,7 +75,7 @@ class SolverTable(_Table):
     tolerance: Amount | None = None
 
 
-class Config(_Table):
+class Config(_Settings):
     """Everything that decides a sweep's results. Where and how fast it runs is not here."""
 
     simulators: Axis[str]
@@ -77,7 +86,7 @@ class Config(_Table):
     policies: Axis[str] = ["linear"]
     denoise: Axis[bool] | None = None
     confidence: Axis[Annotated[float, Field(ge=0.5, lt=1)]] = [0.95]
-    limits: Limits = Limits()
+    limits: Any = None  # ``read_config`` gives it the type of its table
     nuisance: Literal["glm", "truth"] = "glm"
     folds: Annotated[int, Field(ge=3, le=10)] = 5
     sees_group: bool = False
@@ -99,8 +108,15 @@ class Config(_Table):
         }
 
 
-def read_config(config: str | os.PathLike[str] | Mapping[str, Any]) -> Config:
-    """A checked config, from a TOML file or a dictionary with the same keys."""
+@cache
+def _with_limits(table: Any) -> type[Config]:
+    return create_model("Config", __base__=Config, limits=(table, table()))
+
+
+def read_config(
+    config: str | os.PathLike[str] | Mapping[str, Any], names: Iterable[str] = NAMED_LIMITS
+) -> Config:
+    """A checked config, from a TOML file or a dictionary with the same keys. ``names`` are its limits'."""
     if isinstance(config, Mapping):
         document, source = config, "the sweep's config"
     elif isinstance(config, str | os.PathLike):
@@ -109,12 +125,13 @@ def read_config(config: str | os.PathLike[str] | Mapping[str, Any]) -> Config:
         raise DataError(
             f"config is a {type(config).__name__}. Give the path of a TOML file, or a dictionary."
         )
+    limits = _limits_table(tuple(names))
     try:
-        checked = Config.model_validate(_normalised(document, source))
+        checked = _with_limits(limits).model_validate(_normalised(document, source))
     except ValidationError as error:
         # A misspelt key also shows up as a missing one, and the misspelling is the news.
         first = min(error.errors(), key=lambda problem: problem["type"] != "extra_forbidden")
-        raise DataError(_explained(first, source)) from None
+        raise DataError(_explained(first, source, limits)) from None
     cells = math.prod(map(len, checked.axes().values()))
     if cells > MOST_CELLS or cells * checked.seeds > MOST_REPLICATES:
         raise DataError(
@@ -136,7 +153,7 @@ def _normalised(table: Mapping[str, Any], source: str) -> dict[str, Any]:
     return plain
 
 
-def _explained(problem: Mapping[str, Any], source: str) -> str:
+def _explained(problem: Mapping[str, Any], source: str, limits: Any) -> str:
     path = [part for part in problem["loc"] if isinstance(part, str)]
     key = ".".join(path)
     if problem["type"] == "missing":
@@ -148,10 +165,10 @@ def _explained(problem: Mapping[str, Any], source: str) -> str:
         if key == "seeds":
             expected += ": the number of replicates in each cell"
         return f"The key {key!r} in {source} has {problem['input']!r}. {expected}."
-    tables: dict[str, type[_Table]] = {"": Config, "limits": Limits, "solver": SolverTable}
+    tables: dict[str, type[_Settings]] = {"": Config, "limits": limits, "solver": SolverTable}
     name, table = path[-1], ".".join(path[:-1])
     home = next((other for other, model in tables.items() if name in model.model_fields), None)
     if home is None:
-        known = [*tables[table].model_fields, *([] if table else Limits.model_fields)]
+        known = [*tables[table].model_fields, *([] if table else limits.model_fields)]
         return f"Unknown key {key!r} in {source}. {suggest(name, known)}"
     return f"The key {key!r} in {source} belongs {f'under [{home}]' if home else 'above the first table'}."

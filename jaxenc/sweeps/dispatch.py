@@ -1,21 +1,19 @@
-"""Handing chunks of work to threads or Dask workers, so that each program is compiled as seldom as can be."""
+"""Handing chunks of work to threads or workers, so that each program is compiled as seldom as can be."""
 
-import logging
 import os
 from collections import deque
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from typing import Any, NamedTuple, TypeVar
 
-from jaxenc.errors import DataError
-
 Task = TypeVar("Task")
-CONNECTION_TIMEOUT = 30  # seconds
 
 
 class Pool(NamedTuple):
-    """Somewhere to run tasks. Each slot runs one at a time, and slots may come and go."""
+    """Somewhere to run tasks. Each slot runs one at a time, and slots may come and go. A task whose future
+    is cancelled is run again.
+    """
 
     slots: Callable[[], Sequence[Hashable]]
     submit: Callable[[Any, Callable, Any], Future]  # slot, function, task
@@ -44,7 +42,10 @@ def dispatch(
         wait([future for _, future in running.values()], timeout=2, return_when=FIRST_COMPLETED)
         for slot in [slot for slot, (_, future) in running.items() if future.done()]:
             task, future = running.pop(slot)
-            yield task, future.result()
+            if future.cancelled():
+                own[slot].appendleft(task)
+            else:
+                yield task, future.result()
 
 
 def cores() -> int:
@@ -57,66 +58,3 @@ def thread_pool(threads: int) -> Iterator[Pool]:
     """Threads of this process. XLA releases the interpreter's lock while it compiles and while it runs."""
     with ThreadPoolExecutor(threads, thread_name_prefix="jaxenc-sweep") as executor:
         yield Pool(lambda: range(threads), lambda _, function, task: executor.submit(function, task))
-
-
-@contextmanager
-def dask_pool(
-    scheduler: str | None, workers: int | None, versions: Callable[[], dict[str, str]]
-) -> Iterator[Pool]:
-    """The cluster at ``scheduler``, or else ``workers`` new processes that listen on loopback alone."""
-    try:
-        import distributed
-    except ImportError:
-        raise DataError(
-            "scheduler and workers need Dask. Install it with: pip install 'jaxenc[dask]'"
-        ) from None
-
-    with ExitStack() as stack:
-        cluster = scheduler or stack.enter_context(
-            distributed.LocalCluster(
-                n_workers=workers,
-                threads_per_worker=1,
-                host="127.0.0.1",
-                dashboard_address=None,
-                # Without an address the scheduler still serves HTTP, on a port that others may hold.
-                scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
-                silence_logs=logging.ERROR,
-            )
-        )
-        try:
-            client = distributed.Client(cluster, timeout=CONNECTION_TIMEOUT, set_as_default=False)
-        except (OSError, ValueError) as error:
-            raise DataError(
-                f"No Dask scheduler answered at {scheduler!r} ({error}). "
-                "Give the address that `dask scheduler` prints, such as tcp://127.0.0.1:8786."
-            ) from None
-        stack.enter_context(client)
-        _require_same_versions(client, versions)
-
-        def slots() -> list[Hashable]:
-            threads = [(worker, i) for worker, count in client.nthreads().items() for i in range(count)]
-            # A cluster that scales with demand starts workers only once a task is waiting.
-            return [*threads] or [(None, 0)]
-
-        def submit(slot: tuple[str | None, int], function: Callable, task: Any) -> Future:
-            # The worker is a preference, so the scheduler moves the task if that worker is lost.
-            preference = {"workers": [slot[0]], "allow_other_workers": True} if slot[0] else {}
-            return client.get_executor(pure=False, **preference).submit(function, task)
-
-        try:
-            yield Pool(slots, submit)
-        except distributed.KilledWorker:
-            raise DataError(
-                "One chunk brought down every worker that tried it, most likely for lack of memory. "
-                "Lower memory, or give the workers more, and run again to resume."
-            ) from None
-
-
-def _require_same_versions(client: Any, versions: Callable[[], dict[str, str]]) -> None:
-    here = versions()
-    for worker, there in client.run(versions, on_error="return").items():
-        if there != here:
-            raise DataError(
-                f"Dask worker {worker} reports {there!r}, but this process has {here}. "
-                "Install the same versions on every worker."
-            )

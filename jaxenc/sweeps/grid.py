@@ -1,5 +1,6 @@
 """From a config to its cells, with every name looked up, and from the cells to chunks of work."""
 
+import re
 import uuid
 from collections.abc import Iterable, Mapping
 from itertools import product
@@ -9,32 +10,52 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxenc.datasets.catalogue import SIMULATORS, find_simulator, simulate, simulated_study
-from jaxenc.datasets.noisy import HELD_OUT, TUNING
+from jaxenc.datasets.catalogue import NOISY, SIMULATORS, find_simulator, simulate, simulated_study
 from jaxenc.datasets.simulator import Simulator, checked_draw, data_key
 from jaxenc.errors import DataError, suggest
-from jaxenc.learning.methods import DEFAULT_ALLOWANCE_SHARE, PARTS
-from jaxenc.learning.plan import Plan, Targets
-from jaxenc.policies.catalogue import AUTO, AUTO_CLASSES, CLASSES, bind
+from jaxenc.learning.constraints import Constraint, MomentLimit
+from jaxenc.learning.methods.catalogue import DEFAULT_ALLOWANCE_SHARE, SPLITS
+from jaxenc.learning.methods.common import Plan, Targets
+from jaxenc.learning.named_limits import NAMED_LIMITS, NamedLimit
+from jaxenc.policies.catalogue import AUTO, AUTO_CLASSES, CLASSES, TREE, bind
 from jaxenc.solver.model import PolicyClass
 from jaxenc.solver.settings import Solver
+from jaxenc.solver.trees.rule import Tree
 from jaxenc.sweeps.batches import Chunk, Keyed
 from jaxenc.sweeps.config import Config
 from jaxenc.sweeps.encoding import levels_of
-from jaxenc.sweeps.replicate import Recipe
-from jaxenc.sweeps.truth import layout_of, measurable
+from jaxenc.sweeps.replicate import ReplicateSpec
+from jaxenc.sweeps.truth import ALWAYS_MEASURED, Named, layout_of, measurable
+from jaxenc.wording.sentences import say
 
 TRIAL_ROWS = 10_000
 """One draw of this size checks each simulator before any long work."""
 MOST_GROUPS = 10
+RESERVED = {
+    "cell",
+    "simulator",
+    "rows",
+    "method",
+    "policy",
+    "denoise",
+    "confidence",
+    "seed",
+    "status",
+    "broke",
+}
+RESERVED |= {"violation", "regret", "best_gain", "gain", "encouraged", "takeup", "training_gain", "vouched"}
+RESERVED |= {"relaxed", "skill", "policy_class"}
+"""Columns of the results, whose place a constraint of the same name would take."""
 
 
 class Grid:
     """A config's cells. ``simulators`` and ``policies`` are the user's own, which the config may name."""
 
-    def __init__(self, config: Config, simulators: Any, policies: Mapping[str, Any] | None) -> None:
+    def __init__(
+        self, config: Config, simulators: Any, policies: Mapping[str, Any] | None, named: Named = NAMED_LIMITS
+    ) -> None:
         self.config = config
-        self.limits = tuple(name for name, values in config.limits if values is not None)
+        self.limits = {name: named[name] for name, values in config.limits if values is not None}
         self.solver = Solver(**config.solver.model_dump(exclude_none=True))
         axes = config.axes()
         self.cells = [dict(zip(axes, values, strict=True)) for values in product(*axes.values())]
@@ -55,13 +76,18 @@ class Grid:
 
     def _check_names(self, own_policies: Mapping[str, Any]) -> None:
         config = self.config
+        if any(isinstance(own_policies.get(name, name == TREE and Tree()), Tree) for name in config.policies):
+            raise DataError(
+                "A sweep cannot train trees, whose search runs on the host and cannot be batched. Call "
+                "learn or solve in a loop."
+            )
         # A monotone network needs its features named, so it comes in as one of the user's own.
         policies = [AUTO, *(name for name in CLASSES if name != "monotone"), *own_policies]
-        for key, names, known in (("method", config.methods, PARTS), ("policy", config.policies, policies)):
+        for key, names, known in (("method", config.methods, SPLITS), ("policy", config.policies, policies)):
             for name in names:
                 if name not in known:
                     raise DataError(f"There is no {key} {name!r} for a sweep. {suggest(name, known)}")
-        if "pareto" in config.methods and not any(name.endswith("_gap") for name in self.limits):
+        if "pareto" in config.methods and measurable(self.limits, 1) == self.limits:
             raise DataError("The method 'pareto' narrows a gap. Name one under [limits], such as takeup_gap.")
         if "pareto" not in config.methods and (config.allowance, config.reference) != (None, "unconstrained"):
             raise DataError("reference and allowance serve only the method 'pareto'. Add it, or remove them.")
@@ -70,8 +96,14 @@ class Grid:
         config, source = self.config, f"Simulator {simulator.name!r}"
         if simulator.groups > MOST_GROUPS:
             raise DataError(f"{source} has {simulator.groups} groups. A sweep takes at most {MOST_GROUPS}.")
-        for name in sorted(set(self.limits) - set(measurable(simulator.groups))):
+        for name in sorted(set(self.limits) - set(measurable(self.limits, simulator.groups))):
             raise DataError(f"{source} has one group, so {name} means nothing for it. Remove one of the two.")
+        if "spend" in self.limits and not simulator.prices:
+            raise DataError(f"{source} has no prices, so spend means nothing for it. Give it prices=.")
+        if config.reference == "everyone" and len(simulator.arms) > 2:
+            raise DataError(
+                f"{source} has several arms, so the reference cannot be everyone. Choose another."
+            )
         draw = checked_draw(simulator, data_key(0), TRIAL_ROWS)
         certain = np.isin(draw.truth.propensity, (0, 1)).mean()
         if certain > 0.01:
@@ -80,18 +112,33 @@ class Grid:
                 "a sweep need overlap; je.scorecard and je.bounds do without it."
             )
         if draw.group_probability is None and simulator.groups > 1 and not config.sees_group:
-            self.cautions.append(
-                f"{source} gives no group_probability, so regret is against a rule that sees the group, "
-                "which the policies do not."
-            )
+            self.cautions.append(say("regret-sees-group", simulator=simulator))
         if own:
             self.probes[f"simulator {simulator.name!r}"] = _probe(draw)
+            if simulator.prices or simulator.doses:
+                self.probes[f"prices of {simulator.name!r}"] = [
+                    *simulator.prices,
+                    simulator.doses * 1.0,
+                    len(simulator.paid_on),
+                ]
+        for name in self.limits.keys() - NAMED_LIMITS.keys():
+            layout = layout_of({name: self.limits[name]}, simulator.groups)
+            means = [
+                number
+                for (quantity, group), _ in layout.means
+                for number in (len(quantity), -1 if group is None else group)
+            ]
+            self.probes[f"constraint {name!r} on {simulator.name!r}"] = [
+                *means,
+                *layout.contrast.ravel().tolist(),
+            ]
         grouped, table = simulator.groups > 1, simulate(simulator, TRIAL_ROWS)
         for name, levels in simulator.categories.items():
             # A policy class is sized for every level, whether or not this draw has it.
             table[name] = [f"level {row % levels}" for row in range(TRIAL_ROWS)]
         study = simulated_study(simulator, table, sees_group=config.sees_group)
-        optional = draw.weights is None, draw.cluster is None
+        offers = len(simulator.arms), simulator.doses, simulator.prices, simulator.paid_on
+        optional = draw.weights is None, draw.cluster is None, *offers
         self._shapes[simulator.name] = levels_of(simulator, with_group=False), simulator.groups, *optional
         if grouped and len(study.group_labels) < simulator.groups:
             raise DataError(
@@ -112,9 +159,10 @@ class Grid:
     def population(self, name: str) -> Keyed:
         """What a process needs in order to draw a simulator's population."""
         settings = self.config.population, self.config.sees_group
-        return Keyed((self._token, name, *settings), (self.simulators[name], *settings))
+        named = ALWAYS_MEASURED | self.limits
+        return Keyed((self._token, name, *settings), (self.simulators[name], *settings, named))
 
-    def _recipe(self, cell: Mapping[str, Any]) -> Keyed:
+    def _spec(self, cell: Mapping[str, Any]) -> Keyed:
         config, own = self.config, cell["simulator"]
         # Only built-in classes are sure to be the same for every simulator of one shape.
         alike = [name for name in self.simulators if self._shapes[name] == self._shapes[own]]
@@ -129,10 +177,10 @@ class Grid:
             config.reference,
             cell.get("denoise", False),
         )
-        key = (self._token, *names, cell["rows"], method, cell["policy"], self.limits, self.solver, *settings)
+        key = (self._token, *names, cell["rows"], method, cell["policy"], layout, self.solver, *settings)
         simulators = tuple(self.simulators[name] for name in names)
         plan = Plan(method, policy, layout, self.solver)
-        return Keyed(key, Recipe(simulators, cell["rows"], plan, *settings, *richer))
+        return Keyed(key, ReplicateSpec(simulators, cell["rows"], plan, *settings, *richer))
 
     def cell_limits(self, cell: Mapping[str, Any]) -> dict[str, float]:
         """A cell's limits by name."""
@@ -154,10 +202,10 @@ class Grid:
             seeds = np.setdiff1d(config.first_seed + np.arange(config.seeds), finished.get(index, []))
             if not len(seeds):
                 continue
-            recipe, name = self._recipe(cell), cell["simulator"]
-            place = [simulator.name for simulator in recipe.value.simulators].index(name)
-            queues.setdefault(recipe, []).extend(
-                Chunk(index, some, recipe, place, self.population(name), self._targets(cell), memory)
+            spec, name = self._spec(cell), cell["simulator"]
+            place = [simulator.name for simulator in spec.value.simulators].index(name)
+            queues.setdefault(spec, []).extend(
+                Chunk(index, some, spec, place, self.population(name), self._targets(cell), memory)
                 for some in np.split(seeds, np.flatnonzero(np.diff(seeds // size)) + 1)
             )
         return list(queues.values())
@@ -169,10 +217,27 @@ def _own_simulators(given: Any) -> dict[str, Simulator]:
         if not isinstance(simulator, Simulator):
             raise DataError(f"simulators holds {simulator!r}. Give a list of je.Simulator.")
         # The user's own may share a noisy design's name, since it may be older than that design.
-        if simulator.name in own or SIMULATORS.get(simulator.name) not in (None, *TUNING, *HELD_OUT):
+        if simulator.name in own or SIMULATORS.get(simulator.name) not in (None, *NOISY):
             raise DataError(f"There is already a simulator called {simulator.name!r}. Choose another name.")
         own[simulator.name] = simulator
     return own
+
+
+def named_limits(given: Any) -> Named:
+    """The built-in limits, and the user's own subclasses of ``Constraint`` under the names ``given``."""
+    if given is not None and not isinstance(given, Mapping):
+        raise DataError(
+            f"constraints is {given!r}. Give a dictionary from names to subclasses of je.Constraint."
+        )
+    for name, kind in (given or {}).items():
+        if name in ALWAYS_MEASURED or name in RESERVED or not re.fullmatch("[a-z][a-z0-9_]*", str(name)):
+            raise DataError(f"A constraint cannot be called {name!r}. Choose a new name, in lower case.")
+        if not (isinstance(kind, type) and issubclass(kind, Constraint)) or issubclass(kind, MomentLimit):
+            raise DataError(
+                f"The constraint {name!r} is {kind!r}. Give a subclass of je.Constraint that takes "
+                "a limit alone."
+            )
+    return NAMED_LIMITS | {name: NamedLimit(kind, name) for name, kind in (given or {}).items()}
 
 
 def _own_policies(given: Any) -> Mapping[str, Any]:

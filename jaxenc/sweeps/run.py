@@ -3,7 +3,7 @@
 import math
 import threading
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, nullcontext
 from functools import partial
 from numbers import Integral, Real
 from typing import Any
@@ -11,17 +11,18 @@ from typing import Any
 import jax
 import pandas as pd
 
-from jaxenc.data.output import PathLike
 from jaxenc.datasets.simulator import Simulator
-from jaxenc.errors import DataError
-from jaxenc.estimation.result import emit
+from jaxenc.errors import DataError, checked_number, emit
+from jaxenc.files.output import PathLike
 from jaxenc.progress import track
 from jaxenc.sweeps.batches import Chunk, preferred_width, run_chunk
+from jaxenc.sweeps.cluster import PATIENCE, dask_pool, sharing_accelerators
 from jaxenc.sweeps.config import read_config
-from jaxenc.sweeps.dispatch import cores, dask_pool, dispatch, thread_pool
-from jaxenc.sweeps.grid import Grid
+from jaxenc.sweeps.dispatch import cores, dispatch, thread_pool
+from jaxenc.sweeps.grid import Grid, named_limits
 from jaxenc.sweeps.store import Store, versions
 from jaxenc.sweeps.tidy import Tidier
+from jaxenc.wording.sentences import say
 
 CHUNK = 128
 MOST_WORKERS = 256
@@ -35,11 +36,13 @@ def sweep(
     *,
     simulators: Sequence[Simulator] = (),
     policies: Mapping[str, Any] | None = None,
+    constraints: Mapping[str, Any] | None = None,
     workers: int | None = None,
     scheduler: str | None = None,
     threads: int | None = None,
     memory: float = 2.0,
     chunk: int | None = None,
+    patience: float = PATIENCE,
 ) -> pd.DataFrame:
     """Run every combination of simulator, size, method, policy class, limit and seed. One row comes of each.
 
@@ -51,22 +54,28 @@ def sweep(
         out: The folder for the results.
         simulators: The user's own, which the config may then name.
         policies: The user's own models by name, each as ``learn`` takes it.
+        constraints: The user's own subclasses of ``Constraint`` by name, which [limits] may then set.
         workers: Start this many Dask workers on this machine.
         scheduler: The address of a Dask cluster to join.
         threads: Chunks to run at once without Dask. By default, one more than the cores.
         memory: Gigabytes that the replicates in flight may use on each device.
         chunk: Replicates in each saved file.
+        patience: Seconds to wait while a cluster has no worker that can work, or does not answer.
     """
     _check_resources(workers, scheduler, threads, memory, chunk)
-    grid = Grid(read_config(config), simulators, policies)
-    store = Store(out, grid.config.model_dump(), grid.probes)
-    emit(tuple(grid.cautions))
-    if chunk is None:
-        chunk = CHUNK if scheduler or workers else max(CHUNK, jax.local_device_count() * preferred_width(1))
-    queues = grid.pending(store.read(), chunk, memory)
-    if queues:
-        store.require_resumable()
-        _run(grid, store, queues, workers, scheduler, threads)
+    patience = checked_number("patience", patience, 1, math.inf, "Give a number of seconds, at least 1.")
+    named = named_limits(constraints)
+    with sharing_accelerators() if workers else nullcontext():
+        grid = Grid(read_config(config, named), simulators, policies, named)
+        store = Store(out, grid.config, grid.probes)
+        emit(tuple(grid.cautions))
+        if chunk is None:
+            chunk = (
+                CHUNK if scheduler or workers else max(CHUNK, jax.local_device_count() * preferred_width(1))
+            )
+        if queues := grid.pending(store.read(), chunk, memory):
+            store.require_resumable()
+            _run(grid, store, queues, workers, scheduler, threads, patience)
     results = store.finish()
     emit(tuple(_cautions(grid, results)))
     return results
@@ -79,11 +88,12 @@ def _run(
     workers: int | None,
     scheduler: str | None,
     threads: int | None,
+    patience: float,
 ) -> None:
     with ExitStack() as stack:
         if scheduler or workers:
             finished = dispatch(
-                stack.enter_context(dask_pool(scheduler, workers, versions)), run_chunk, queues
+                stack.enter_context(dask_pool(scheduler, workers, versions, patience)), run_chunk, queues
             )
         else:
             busy = max(cores() // jax.local_device_count(), 1) if jax.default_backend() == "cpu" else 1
@@ -114,17 +124,13 @@ def _check_resources(workers: Any, scheduler: Any, threads: Any, memory: Any, ch
 def _cautions(grid: Grid, results: pd.DataFrame) -> Iterator[str]:
     people, rows = grid.config.population, max(grid.config.rows)
     if people < POPULATION_RATIO * rows:
-        yield (
-            f"A population of {people:,} is too small to judge studies of {rows:,} rows: its own error "
-            f"shifts every replicate alike. Set population to at least {POPULATION_RATIO * rows:,}."
-        )
+        yield say("small-population", people=people, rows=rows, least=POPULATION_RATIO * rows)
     for simulator, cells in results[results.best_gain.isna()].groupby("simulator"):
-        yield (
-            f"On {simulator!r} no rule truly meets the limits of {cells.cell.nunique():,} of the cells, "
-            f"such as {grid.cell_limits(grid.cells[cells.cell.iloc[0]])}. Their regret is blank."
+        yield say(
+            "cells-infeasible",
+            simulator=simulator,
+            count=cells.cell.nunique(),
+            example=grid.cell_limits(grid.cells[cells.cell.iloc[0]]),
         )
     if failed := int((results.status == "failed").sum()):
-        yield (
-            f"{failed:,} of {len(results):,} replicates failed: a group lacked one of the arms, or a "
-            "number was not finite. They are kept as rows."
-        )
+        yield say("replicates-failed", failed=failed, count=len(results))

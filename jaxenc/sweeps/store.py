@@ -2,7 +2,6 @@
 
 import json
 import platform
-import warnings
 from collections.abc import Iterator, Mapping
 from importlib.metadata import version
 from pathlib import Path
@@ -14,12 +13,12 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from jaxenc import __version__
-from jaxenc.data.output import PathLike, check_output, json_text, write_file
-from jaxenc.errors import DataError, JaxencWarning
+from jaxenc.errors import DataError, emit
+from jaxenc.files.output import PathLike, check_output, json_text, write_file
+from jaxenc.sweeps.config import Config
+from jaxenc.sweeps.migrations import FORMAT, migrate
+from jaxenc.wording.sentences import say
 
-FORMAT = 2
-"""Format 1 lacks the config's ``denoise`` and the columns ``skill`` and ``policy_class``. Its config means
-the same without the key, and its rows are kept as they are."""
 MANIFEST, CHUNKS, RESULTS = "sweep.json", "chunks", "results.parquet"
 _ELSEWHERE = "Choose another folder, or delete this one to start again."
 
@@ -36,11 +35,11 @@ class Store:
     name alone, so these are what shows that one was edited between two runs.
     """
 
-    def __init__(self, folder: PathLike, config: dict[str, Any], probes: Mapping[str, list[float]]) -> None:
-        self.folder = Path(folder)
+    def __init__(self, folder: PathLike, config: Config, probes: Mapping[str, list[float]]) -> None:
+        self.folder, self._defaults = Path(folder), type(config).model_construct().model_dump()
         self.manifest: dict[str, Any] = {
             "format": FORMAT,
-            "config": config,
+            "config": config.model_dump(),
             "probes": dict(probes),
             "versions": {**versions(), "python": platform.python_version()},
         }
@@ -60,7 +59,9 @@ class Store:
                     f"{path} has format {stored['format']!r}, and this version of jaxenc writes format "
                     f"{FORMAT}. Resume with the version that began it. {_ELSEWHERE}"
                 )
-            changes = list(_changes(stored["config"], self.manifest["config"]))
+            changes = list(
+                _changes(migrate(stored["config"], stored["format"], self._defaults), self.manifest["config"])
+            )
             changes = changes or list(_edited(stored["probes"], self.manifest["probes"]))
             upgrades = list(_changes(stored["versions"], versions()))
         except DataError:
@@ -79,19 +80,9 @@ class Store:
                 f"methods may differ. Finish it with that version. {_ELSEWHERE}"
             )
         if self.manifest["format"] == 1:
-            warnings.warn(
-                f"The sweep in {self.folder} was begun by an earlier release, so only its new replicates "
-                "have a skill. They may also differ under any policy class but the linear one.",
-                JaxencWarning,
-                stacklevel=3,
-            )
+            emit([say("begun-by-earlier-release", folder=self.folder)])
         if self._upgrades:
-            warnings.warn(
-                f"Since the sweep in {self.folder} began, {'; '.join(self._upgrades)}. "
-                "The new replicates may round differently.",
-                JaxencWarning,
-                stacklevel=3,
-            )
+            emit([say("packages-upgraded", folder=self.folder, upgrades="; ".join(self._upgrades))])
 
     def _chunks(self) -> list[Path]:
         return sorted((self.folder / CHUNKS).glob("[0-9]*.parquet"))
@@ -108,13 +99,14 @@ class Store:
         tables = []
         for path in self._chunks():
             try:
-                with pq.ParquetFile(path, page_checksum_verification=True) as file:
+                # From memory, since Windows would not delete a damaged file that the reader left open.
+                with pq.ParquetFile(
+                    pa.BufferReader(path.read_bytes()), page_checksum_verification=True
+                ) as file:
                     table = file.read(use_threads=False)
                 config = json.loads(table.schema.metadata[b"jaxenc"])["config"]
             except (OSError, ValueError, LookupError, TypeError, pa.ArrowException):
-                warnings.warn(
-                    f"{path} is damaged, so its replicates are run again.", JaxencWarning, stacklevel=3
-                )
+                emit([say("chunk-damaged", path=path)])
                 path.unlink()
                 continue
             if config != self.manifest["config"]:
@@ -146,8 +138,8 @@ class Store:
 
 
 def _changes(old: Mapping[str, Any], new: Mapping[str, Any], prefix: str = "") -> Iterator[str]:
-    for key, value in new.items():
-        if isinstance(value, Mapping):
+    for key in {**new, **old} if prefix else new:
+        if isinstance(value := new.get(key), Mapping):
             yield from _changes(old.get(key, {}), value, f"{prefix}{key}.")
         elif old.get(key) != value:
             yield f"{prefix}{key} was {old.get(key)!r} and is now {value!r}"

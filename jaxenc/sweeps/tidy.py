@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxenc.learning.plan import OK, STATUSES
+from jaxenc.learning.methods.common import OK, STATUSES
 from jaxenc.policies.catalogue import AUTO_CLASSES
 from jaxenc.sweeps.batches import Chunk, population
 from jaxenc.sweeps.grid import Grid
-from jaxenc.sweeps.replicate import Outcome
-from jaxenc.sweeps.truth import LIMITS
+from jaxenc.sweeps.replicate import ReplicateResult
+from jaxenc.sweeps.truth import ALWAYS_MEASURED
 
 ROUNDING = 1e-6
 """A limit that is exceeded by no more than this is not broken."""
@@ -38,20 +38,20 @@ class Tidier:
             self._best[key] = _Best(rule.value + missing, rule.multipliers + missing)
         return self._best[key]
 
-    def __call__(self, chunk: Chunk, outcome: Outcome) -> pd.DataFrame:
-        cell, recipe = self._grid.cells[chunk.cell], chunk.recipe.value
-        layout = recipe.plan.layout
+    def __call__(self, chunk: Chunk, outcome: ReplicateResult) -> pd.DataFrame:
+        cell, spec = self._grid.cells[chunk.cell], chunk.spec.value
+        layout = spec.plan.layout
         limits, delivered = self._grid.cell_limits(cell), outcome.status == OK
         best = self._best_rule(cell["simulator"], limits)
         truth = population(chunk.population).quantities(np.where(delivered[:, None], outcome.totals, np.nan))
         details: dict[str, np.ndarray | float] = {}
         violations = []
         for owner, (name, limit) in enumerate(limits.items()):
-            rows = np.flatnonzero(layout.column("owner") == owner)
-            sign = layout.rows[rows[0]].sign
-            violations.append(sign * (truth[LIMITS[name].quantity] - limit))
+            own = np.flatnonzero(layout.column("owner") == owner)
+            sign = layout.inequalities[own[0]].sign
+            violations.append(sign * (truth[self._grid.limits[name].column] - limit))
             # Of a gap's directions, the one that came nearest to the limit on the training rows.
-            nearest = np.arange(len(delivered)), rows[outcome.training[:, rows].argmax(axis=1)]
+            nearest = np.arange(len(delivered)), own[outcome.training[:, own].argmax(axis=1)]
             details[f"{name}_effective"] = sign * outcome.effective[nearest].astype(float)
             details[f"{name}_training"] = sign * outcome.training[nearest].astype(float)
             details[f"{name}_violation"] = violations[-1]
@@ -69,15 +69,16 @@ class Tidier:
                 "best_gain": best.gain,
                 **{
                     name: truth.get(name, np.nan)
-                    for name in ("gain", *(one.quantity for one in LIMITS.values()))
+                    for name in (
+                        "gain",
+                        *(one.column for one in (ALWAYS_MEASURED | self._grid.limits).values()),
+                    )
                 },
                 "training_gain": outcome.training_gain.astype(float),
                 "vouched": outcome.vouched & delivered,
                 "relaxed": outcome.relaxed,
                 **details,
                 "skill": self._curve(cell["simulator"]).skill(truth["gain"], truth["encouraged"]),
-                "policy_class": np.array(AUTO_CLASSES)[outcome.richer * 1]
-                if recipe.richer
-                else cell["policy"],
+                "policy_class": np.array(AUTO_CLASSES)[outcome.richer * 1] if spec.richer else cell["policy"],
             }
         )

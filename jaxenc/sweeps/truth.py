@@ -1,53 +1,45 @@
 """A simulator's large fixed population: what any policy truly achieves there, and the best that one could."""
 
-from collections.abc import Callable, Iterator, Mapping
-from functools import partial
+from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from jaxenc.datasets.simulator import Draw, Simulator, checked_draw
+from jaxenc.estimation.arms import for_each_arm, lifts, without_control
 from jaxenc.estimation.moments import Array, namespace
 from jaxenc.estimation.scores import Scores
-from jaxenc.learning.constraints import (
-    Budget,
-    Constraint,
-    EncouragementParity,
-    GainParity,
-    Mean,
-    TakeupFloor,
-    TakeupParity,
-)
+from jaxenc.learning.constraints import PAYMENTS, Mean, Parity
+from jaxenc.learning.named_limits import NAMED_LIMITS, NamedLimit
 from jaxenc.learning.program import Layout, moments_of
 from jaxenc.solver.exact import ExactRule, exact_rule
 
-
-class Limit(NamedTuple):
-    """What a key of a config's [limits] stands for."""
-
-    constraint: Callable[[float], Constraint]
-    quantity: str  # the column of the results that it limits
+Named = Mapping[str, NamedLimit]
+ALWAYS_MEASURED = {name: one for name, one in NAMED_LIMITS.items() if name != "spend"}
+"""The limits whose figures every sweep reports, whether or not it keeps them."""
 
 
-LIMITS = {
-    "budget": Limit(Budget, "encouraged"),
-    "takeup_budget": Limit(partial(Budget, on="takeup"), "takeup"),
-    "takeup_gap": Limit(TakeupParity, "takeup_gap"),
-    "encouragement_gap": Limit(EncouragementParity, "encouragement_gap"),
-    "gain_gap": Limit(GainParity, "gain_gap"),
-    "takeup_floor": Limit(TakeupFloor, "takeup"),
-}
+def own_columns(simulator: Simulator, layout: Layout, rows: int) -> np.ndarray | None:
+    """A simulator's prices as ``moments_of`` takes them, if the layout limits the spend."""
+    if all(place is None for _, place in layout.means):
+        return None
+    prices = without_control(
+        np.array([0, *simulator.prices], np.float32)[:, None] * np.ones(rows, np.float32)
+    )
+    return np.stack([prices * (simulator.paid_on == when) for when in PAYMENTS])[None]
 
 
-def layout_of(names: tuple[str, ...], groups: int) -> Layout:
-    """The layout of the limits with these names. Their values do not enter it."""
-    return Layout.of([LIMITS[name].constraint(0.0) for name in names], [str(code) for code in range(groups)])
+def layout_of(named: Named, groups: int) -> Layout:
+    """The layout of some named limits. Their values do not enter it."""
+    return Layout.of([one.constraint(0.0) for one in named.values()], [str(code) for code in range(groups)])
 
 
-def measurable(groups: int) -> tuple[str, ...]:
-    """The limits that mean something with this many groups."""
-    return tuple(name for name in LIMITS if groups > 1 or not name.endswith("_gap"))
+def measurable(named: Named, groups: int) -> Named:
+    """Those of the limits that mean something with this many groups."""
+    return {
+        name: one for name, one in named.items() if groups > 1 or not isinstance(one.constraint(0.0), Parity)
+    }
 
 
 def design(draw: Draw, groups: int, with_group: bool) -> Array:
@@ -83,32 +75,37 @@ class Population(NamedTuple):
 
     features: np.ndarray  # [d, n]
     base: np.ndarray  # [1 + m]
-    lift: np.ndarray  # [1 + m, n]
-    names: tuple[str, ...]
+    lift: np.ndarray  # [1 + m, n] or [1 + m, arms − 1, n]
+    named: Named
     layout: Layout
 
     def quantities(self, totals: np.ndarray) -> dict[str, np.ndarray]:
         """The gain and each limited quantity, from the [policies, 1 + m] values of mean(π·lift)."""
         means = self.base[None, :] + totals
-        rows = means[:, 1:] @ self.layout.contrast.T * self.layout.column("sign")[None, :]
+        levels = means[:, 1:] @ self.layout.contrast.T
         owner = self.layout.column("owner")
         limited = {
-            LIMITS[name].quantity: rows[:, owner == i].max(axis=1) for i, name in enumerate(self.names)
+            one.column: one.constraint(0.0).sign * levels[:, owner == i].max(axis=1)
+            for i, one in enumerate(self.named.values())
         }
         return {"gain": means[:, 0], **limited}
 
     def gain_curve(self) -> "GainCurve":
-        """That of these people."""
+        """That of these people. With several arms it is flat, and so gives no skill."""
+        if self.lift.ndim > 2:
+            return GainCurve(np.array([0.0, 1.0]), np.zeros(2))
         place = [mean for mean, _ in self.layout.means].index(Mean("encouragement", None))
         return GainCurve.of(self.lift[0] / self.lift[1 + place], self.lift[1 + place])
 
     def best(self, limits: Mapping[str, float]) -> ExactRule:
         """The best of all rules on these features, with one multiplier for each of ``limits``."""
-        owner = np.array(self.names)[self.layout.column("owner")]
-        rows = np.isin(owner, list(limits))
-        contrast = self.layout.contrast[rows]
+        owner = np.array(list(self.named))[self.layout.column("owner")]
+        wanted = np.isin(owner, list(limits))
+        contrast = self.layout.contrast[wanted]
         used = np.flatnonzero(contrast.any(axis=0))
-        bounds = self.layout.row_limits(np.array([limits.get(name, 0.0) for name in self.names]))[rows]
+        bounds = self.layout.inequality_limits(np.array([limits.get(name, 0.0) for name in self.named]))[
+            wanted
+        ]
         rule = exact_rule(
             self.lift[0].astype(float),
             self.lift[1 + used].astype(float),
@@ -116,7 +113,7 @@ class Population(NamedTuple):
             contrast=contrast[:, used],
         )
         return rule._replace(
-            multipliers=np.array([rule.multipliers[owner[rows] == name].sum() for name in limits])
+            multipliers=np.array([rule.multipliers[owner[wanted] == name].sum() for name in limits])
         )
 
 
@@ -142,22 +139,28 @@ def fixed_draw(simulator: Simulator, rows: int) -> Draw:
         return checked_draw(simulator, jax.random.fold_in(jax.random.key(0), 0x909), rows)
 
 
-def draw_population(simulator: Simulator, rows: int, sees_group: bool) -> Population:
+def draw_population(
+    simulator: Simulator, rows: int, sees_group: bool, named: Named = ALWAYS_MEASURED
+) -> Population:
     """The truth of the simulator's fixed people, for a policy that sees the group or does not."""
     draw = fixed_draw(simulator, rows)
-    names = measurable(simulator.groups)
-    layout = layout_of(names, simulator.groups)
+    named = measurable(named, simulator.groups)
+    layout = layout_of(named, simulator.groups)
     means = 1 + len(layout.means)
-    mass, base, lift = np.zeros(means), np.zeros(means), np.zeros((means, rows), np.float32)
+    mass, base, lift = (
+        np.zeros(means),
+        np.zeros(means),
+        np.zeros((means, *draw.truth.propensity.shape), np.float32),
+    )
     for group, chance, scores in _lives(draw, simulator.groups, sees_group):
-        moments = moments_of(layout, scores, group)
+        moments = moments_of(layout, scores, group, own_columns(simulator, layout, rows))
         chance = chance if draw.weights is None else chance * draw.weights
         mass[0] += chance.mean(dtype=float)
-        lift[0] += chance * (scores.value[1] - scores.value[0])
+        lift[0] += chance * lifts(scores.value)
         for place in range(means - 1):
             weights = chance * moments.member[place]
             mass[1 + place] += weights.mean(dtype=float)
             base[1 + place] += (weights * moments.base[place]).mean(dtype=float)
             lift[1 + place] += weights * moments.lift[place]
-    lift /= mass[:, None]
-    return Population(design(draw, simulator.groups, sees_group), base / mass, lift, names, layout)
+    lift /= for_each_arm(mass[:, None], lift)
+    return Population(design(draw, simulator.groups, sees_group), base / mass, lift, named, layout)

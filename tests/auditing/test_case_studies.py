@@ -7,7 +7,7 @@ from scipy import stats
 
 import jaxenc as je
 from experiments.case_studies import stylised
-from jaxenc.data.decoding import read_toml
+from jaxenc.files.decoding import read_toml
 
 CONFIGS = Path(__file__).parents[2] / "configs"
 
@@ -52,17 +52,20 @@ def configured(path, name):
     )
 
 
+@pytest.mark.long
 def test_oregon_take_up_by_race_matches_the_working_paper(quiet_audit, real_study):
     groups = quiet_audit(configured(real_study("oregon.csv"), "oregon.toml")).tables()["groups"]
     published, se = np.array([0.240, 0.302]), np.array([0.016, 0.007])
     assert (np.abs(groups["responsiveness"] - published) < se).all()
 
 
+@pytest.mark.long
 def test_job_corps_effects_average_to_the_reference(quiet_audit, real_study):
     groups = quiet_audit(configured(real_study("jobcorps.csv"), "jobcorps.toml")).tables()["groups"]
     takeup, earnings = np.average(groups[["responsiveness", "score"]], axis=0, weights=groups["rows"])
     assert takeup == pytest.approx(0.347, abs=0.009) and earnings == pytest.approx(20.2, abs=3.9)
 
 
+@pytest.mark.long
 def test_the_simulated_config_finds_the_simulators_driver(quiet_audit):
     assert quiet_audit(configured(je.simulate("snap", 20_000), "snap-simulated.toml")).driver == "takeup"

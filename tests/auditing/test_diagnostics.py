@@ -3,7 +3,6 @@
 import json
 
 import numpy as np
-import pandas as pd
 import pytest
 
 import jaxenc as je
@@ -99,7 +98,7 @@ def test_the_tests_of_heterogeneity_keep_their_level():
         effects = diagnose(
             CrossFit(FLAT.study(2000, seed, propensity=0.5), nuisance="glm"), "auto", {}, None
         ).effects
-        claims.append([*calibration_table(effects)["real"], qini(effects, 0.3)[1].low > 0])
+        claims.append([*calibration_table(effects)["real"], qini(effects, 0.3)[1].estimate.low > 0])
     assert np.mean(claims, axis=0).max() < 0.025 + 3 * np.sqrt(0.025 * 0.975 / 300)
 
 
@@ -124,13 +123,12 @@ def test_a_rows_own_outcome_does_not_move_its_prediction(quiet_audit):
 
 def test_supplied_scores_may_cover_dropped_rows_and_are_used(quiet_audit):
     table = OPT_IN.draw(3000, 0)
-    table.loc[:9, "outcome"] = np.nan
+    table.loc[:9, "group"] = np.nan
     given = (table["responsiveness"] * table["efficacy"]).to_numpy()
     study = je.Study(table, group="group", covariates=["x1"], **ROLES)
     audit = quiet_audit(study, effects={"score": given[:, None]}, reference=1.0)
-    pd.testing.assert_series_equal(
-        audit.effects["score"], pd.Series(given)[10:], check_names=False, check_index_type=False
-    )
+    np.testing.assert_array_equal(audit.effects["score"], given[10:])
+    assert audit.effects.index[0] == 10
     assert audit.compared == ("1", "0") and audit.rows_dropped == 10
 
 
@@ -147,16 +145,30 @@ AWKWARD = {
         {},
     ),
     "zero weights": lambda table: (table.assign(weight=table.index % 3), {"weights": "weight"}),
+    "a group with no outcomes": lambda table: (
+        table.assign(outcome=table["outcome"].where(table["group"] == 0)),
+        {},
+    ),
+    "no outcome without treatment": lambda table: (
+        table.assign(outcome=table["outcome"].where(table["treated"] == 1)),
+        {},
+    ),
+    "three purchases": lambda table: (table.assign(outcome=table["outcome"] * (table.index < 3)), {}),
     "forty rows": lambda table: (table.head(40), {}),
 }
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("case", AWKWARD)
 def test_awkward_studies_give_a_whole_result(quiet_audit, case):
     table, settings = AWKWARD[case](OPT_IN.draw(800, 0))
     audit = quiet_audit(
         je.Study(table, **{"group": "group", "covariates": ["x1", "x2"], **ROLES, **settings})
     )
+    tables = audit.tables()
+    assert tables["selected"]["share"].between(0, 1).all()
+    for name in ("groups", "selected"):
+        assert not (tables[name].filter(regex="^responsiveness").abs() > 1).any(axis=None)
     json.dumps(audit.to_dict(), allow_nan=False)
     assert not any(word in text for text in (*audit.findings, *audit.warnings) for word in ("nan", "inf%"))
     assert np.isfinite(audit.effects[["responsiveness", "score"]]).all(axis=None)

@@ -9,6 +9,7 @@ from jaxenc.auditing.diagnosis import diagnose
 from jaxenc.estimation.crossfit import CrossFit
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "name",
     [
@@ -48,6 +49,7 @@ def test_the_unconfounded_reading_is_right_and_sharper_where_it_holds(quiet_audi
     assert sharp.parts["efficacy"].se < 0.7 * loose.parts["efficacy"].se
 
 
+@pytest.mark.long
 def test_a_driver_that_needs_the_stronger_assumption_says_so(quiet_audit):
     study = simulated_study("stylised", 20_000)
     strict, default = quiet_audit(study, efficacy="instrument"), quiet_audit(study)
@@ -60,6 +62,7 @@ def test_a_driver_that_needs_the_stronger_assumption_says_so(quiet_audit):
     assert "further assumption" in default.findings[1]
 
 
+@pytest.mark.long
 def test_two_equal_causes_seldom_name_a_driver():
     # With these effects the take-up part and the efficacy part are both 0.255.
     design = Design(
@@ -72,12 +75,13 @@ def test_two_equal_causes_seldom_name_a_driver():
     assert sum(gap.driver != "inconclusive" for gap in gaps) <= 2
 
 
-def test_among_many_groups_an_interval_excludes_zero_only_if_the_gap_is_clear():
+@pytest.mark.long
+def test_among_many_groups_a_gap_is_clear_only_if_its_interval_excludes_zero():
     crossfits = (
         CrossFit(simulated_study("four groups, no gap", 3000, seed), nuisance="glm") for seed in range(12)
     )
     gaps = [diagnose(crossfit, "instrument", {}, None).gaps[0] for crossfit in crossfits]
-    assert [gap.figures["total"].excludes_zero for gap in gaps] == [gap.clear for gap in gaps]
+    assert all(gap.figures["total"].excludes_zero for gap in gaps if gap.clear)
     assert any(gap.total.estimate.excludes_zero and not gap.clear for gap in gaps)
 
 

@@ -5,7 +5,7 @@ from scipy import optimize, stats
 from experiments.case_studies.audit_designs import Design
 from jaxenc.auditing.forecast import group_levels
 from jaxenc.auditing.heterogeneity import rank_correlation
-from jaxenc.auditing.influence import Population
+from jaxenc.estimation.influence import Subpopulation
 from jaxenc.estimation.ranking import Ranking
 
 
@@ -20,7 +20,7 @@ def test_standard_error_matches_the_jackknife_when_clusters_hold_both_groups():
         )
         return (ya - yb) * (ta + tb) / ta
 
-    first, second = (Population(study, np.flatnonzero(member)) for member in (side, ~side))
+    first, second = (Subpopulation(study, np.flatnonzero(member)) for member in (side, ~side))
     ours = (first.mean(y) - second.mean(y)) * (first.mean(t) + second.mean(t)) / first.mean(t)
     left_out = np.array([plain(study.cluster != home) for home in range(400)])
     assert ours.value == pytest.approx(plain(w > 0))
@@ -46,7 +46,7 @@ def test_weighted_rank_correlation_is_spearmans_on_repeated_rows():
     first, copies = rng.integers(0, 9, 500) * 1.0, rng.integers(1, 4, 500)
     second = first + 3 * rng.normal(size=500)
     expected = stats.spearmanr(np.repeat(first, copies), np.repeat(second, copies)).statistic
-    assert rank_correlation(first, second, Population(study, np.arange(500), copies / 3)) == pytest.approx(
+    assert rank_correlation(first, second, Subpopulation(study, np.arange(500), copies / 3)) == pytest.approx(
         expected
     )
 

@@ -4,6 +4,7 @@ import json
 import os
 import re
 import shlex
+import sqlite3
 import subprocess
 import sys
 from pathlib import Path
@@ -14,7 +15,7 @@ import pandas as pd
 import pytest
 
 import jaxenc as je
-from jaxenc.cli.cache import enable_compile_cache
+from jaxenc.cache import enable_cache
 from jaxenc.cli.main import main
 
 CONFIGS = Path(__file__).parents[2] / "configs"
@@ -101,7 +102,7 @@ def test_evaluate_prints_the_librarys_figures_alone_as_json(run, table):
 
 def test_labels_stay_text_and_warnings_go_once_to_standard_error(run, table):
     table.assign(gain=table.gain.where(table.index > 0)).to_csv("study.csv", index=False)
-    result = run(f"evaluate {STUDY} --policy everyone --versus 0.5")
+    result = run(f"evaluate {STUDY} --policy everyone --versus 0.5 --complete-cases")
     assert result.status == 0
     assert "[bold]$" in result.out
     assert "\x1b" not in result.out + result.err
@@ -125,11 +126,12 @@ def test_assign_writes_one_row_for_each_person_from_any_form(run, fitted, table)
             == 0
         )
     first, second = (pd.read_csv(name, dtype={0: str}) for name in ("a.csv", "b.csv"))
-    assert list(first.columns) == ["id", "probability", "encourage"]
+    assert list(first.columns) == ["id", "probability", "encourage", "capped_probability"]
+    assert first.capped_probability.sum() == pytest.approx(100)
     assert list(first.id) == list(table.id)
     assert first.encourage.sum() == 100
     np.testing.assert_allclose(first.probability, je.load(fitted / "policy.jaxenc").probability(table))
-    np.testing.assert_array_equal(first, second[::-1])
+    np.testing.assert_array_equal(first.iloc[:, :3], second.iloc[::-1, :3])
 
 
 def test_assign_counts_what_is_new_and_guards_what_it_copies(run, fitted, table):
@@ -177,7 +179,7 @@ def test_limits_that_cannot_be_met_exit_3_and_write_nothing(run):
         (f"fit {STUDY} --out out --where town", "COL=VALUE"),
         (f"fit {STUDY} --out out --weights x", "negative value"),
         (f"fit {STUDY} --out study.csv", "study.csv is a file, not a folder"),
-        ("fit study.csv --out out --outcome gain", "--encouragement, --treatment, --covariates"),
+        ("fit study.csv --out out --outcome gain", "--encouragement, --covariates"),
         (f"evaluate {STUDY}", "needs --policy"),
         (f"evaluate {STUDY} --policy evryone", "Did you mean 'everyone'"),
         (f"evaluate {STUDY} --policy study.csv", "not a jaxenc policy file"),
@@ -244,6 +246,7 @@ def test_every_limit_and_setting_reaches_the_library(run, called):
         ],
         "policy": je.Monotone(increasing=["x"]),
         "nuisance": je.Nuisance(propensity="glm", takeup="glm", outcome="glm", clip=0.05),
+        "population": None,
         "method": "pareto",
         "confidence": 0.9,
         "reference": "observed",
@@ -303,7 +306,7 @@ def test_the_shipped_configs_have_only_known_keys(config, run):
 
 def test_illinois_needs_its_one_setting_and_then_gives_the_published_takeup(run, real_study):
     data, config = real_study("illinois_surveys.dta"), CONFIGS / "illinois.toml"
-    result = run(f"evaluate {data} --config {config} --policy everyone --json")
+    result = run(f"evaluate {data} --config {config} --policy everyone --complete-cases --json")
     assert json.loads(result.out)["takeup_gain"]["estimate"] == pytest.approx(0.657, abs=0.02)
     Path("c.toml").write_text(config.read_text().replace("blank_treatment = 0", ""))
     refused = run(f"evaluate {data} --config c.toml --policy everyone")
@@ -345,7 +348,9 @@ sys.exit(main.main())
 def test_the_compile_cache_is_private_optional_and_the_users_to_place(tmp_path, monkeypatch):
     def folder(**variables):
         monkeypatch.setattr(os, "environ", {"XDG_CACHE_HOME": str(tmp_path)} | variables)
-        enable_compile_cache()
+        with monkeypatch.context() as before_jax:
+            before_jax.delitem(sys.modules, "jax", raising=False)
+            enable_cache()
         return os.environ.get("JAX_COMPILATION_CACHE_DIR")
 
     assert folder(JAXENC_CACHE="off") is None
@@ -356,6 +361,33 @@ def test_the_compile_cache_is_private_optional_and_the_users_to_place(tmp_path, 
     assert folder() is None
     (tmp_path / "file").touch()
     assert folder(XDG_CACHE_HOME=str(tmp_path / "file")) is None
+
+
+@pytest.mark.long
+def test_a_tree_goes_from_a_config_to_rules_sql_and_reasons(run, table):
+    labels = '[labels]\nx = "the score"\n[value_labels]\ntown = { York = "the north" }\n'
+    Path("study.toml").write_text(CONFIG + labels)
+    line = "fit study.csv --config study.toml --nuisance glm --folds 3 --method naive --no-frontier --out fit"
+    fit = run(f"{line} --budget 0.3 --depth 1 --min-leaf 30")
+    assert fit.status == 0 and re.search(r"If the score is over [\d.]+: encourage", fit.out)
+    assert run("assign fit/policy.jaxenc study.csv --priority --reasons --out list.csv").status == 0
+    listed = pd.read_csv("list.csv")
+    assert list(listed) == ["probability", "encourage", "priority", "reason_1", "reason_2", "reason_3"]
+    assert listed["reason_1"].str.startswith("the score is").all()
+    with sqlite3.connect(":memory:") as database:
+        table.to_sql("people", database)
+        queried = pd.read_sql(Path("fit/policy.sql").read_text(), database)
+    np.testing.assert_allclose(queried["probability"], listed["probability"], atol=1e-6)
+    assert "need --policy tree" in run(f"{line} --policy mlp --depth 2").err
+
+
+@pytest.mark.slow
+def test_the_simulated_demo_widens_a_gap_names_its_cause_and_closes_it(run):
+    demo = json.loads(run("demo outreach --out demo --json").out)
+    gaps = {row["policy"]: abs(row["takeup_gap"]) for row in demo["tables"]["comparisons"]}
+    assert gaps["learned"] < gaps["nobody"] < gaps["without gap limits"] / 2
+    assert demo["audit"]["driver"] == "takeup" and demo["price_of_fairness"]["low"] > 0
+    assert "Simulated data" in Path("demo/report.html").read_text("utf-8")
 
 
 @pytest.mark.slow

@@ -40,6 +40,7 @@ def test_the_tutorial_gives_one_list_from_the_shell_and_from_python(tmp_path, mo
     contact = pd.read_csv("contact.csv")
     assert 0 < contact.encourage.sum() <= 300
     assert list(contact.encourage) == list(people.encourage)
+    assert {"text", "letter"} <= set(pd.read_csv("offers.csv").arm)
 
 
 def test_the_pages_and_the_help_name_the_same_flags(capsys):

@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 import jaxenc as je
-from jaxenc.data import limits
-from jaxenc.data.encoding import Encoder
+from jaxenc.files import limits
+from jaxenc.study.encoding import Encoder
 
 TRAINING = pd.DataFrame(
     {"x": [1, 2, 6, None], "town": ["b", "A", None, "a "], "owner": ["yes", "no", "no", "no"]}

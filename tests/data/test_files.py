@@ -17,9 +17,9 @@ import pyreadstat
 import pytest
 
 import jaxenc as je
-from jaxenc.data import limits
-from jaxenc.data.encoding import Encoder
-from jaxenc.data.read import open_table
+from jaxenc.files import limits
+from jaxenc.files.read import open_table
+from jaxenc.study.encoding import Encoder
 
 
 def text(table, **options):
@@ -121,6 +121,7 @@ FORMS = {
 }
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("form", FORMS)
 def test_a_text_file_gives_the_clean_study(form, clean, saved, same_as_clean):
     found = same_as_clean(saved(FORMS[form](clean)))
@@ -351,7 +352,7 @@ def test_another_code_page_is_read_rightly_or_asked_for(codec, labels, saved):
         (b'a,b,c\n1,2,x\n4,5,"y\n', "Line 3 .* quotation mark"),
         ("a,b\n1,é\n2,ü\n".encode() + b"3,\xe9\n", "line 4"),
         (b'[{"a": 1}]', "JSON"),
-        (b"\x80\x04\x95\x05\x00\x00\x00\x00\x00\x00\x00]\x94K\x01a.", "binary|ambiguous"),
+        (b"\x80\x04\x95\x05\x00\x00\x00\x00\x00\x00\x00]\x94K\x01a.", "pickle"),
         (gzip.compress(b"a,b\n" + b"1,2\n" * 999)[:-9], "truncated"),
         (zipped("a,b\n1,2\n", ["one.csv", "two.csv"]), "Unpack it"),
     ],

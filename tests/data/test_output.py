@@ -6,8 +6,8 @@ import os
 import pytest
 
 import jaxenc as je
-from jaxenc.data.output import check_output, write_file, write_files
-from jaxenc.data.spreadsheet import csv_bytes
+from jaxenc.files.output import check_output, write_file, write_files
+from jaxenc.files.spreadsheet import csv_lines
 
 OLD, NEW = {"a": "old", "b": "old"}, {"a": "new", "b": "new"}
 
@@ -79,7 +79,7 @@ def test_an_input_is_recognised_under_any_name(tmp_path):
 
 def test_no_cell_or_heading_is_a_formula():
     labels = ["=1+1", "+A1", "-2+3", "@SUM(A1)", "\t=1", "-5", "007", "a\r=b", "é"]
-    content, notes = csv_bytes({"=name": labels, "n": [-1.5] * 9})
+    content, notes = csv_lines({"=name": labels, "n": [-1.5] * 9})
     header, *rows = csv.reader(io.StringIO(content.decode("utf-8-sig"), newline=""))
     assert header == ["'=name", "n"]
     assert [label for label, _ in rows] == [

@@ -10,8 +10,8 @@ from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 import jaxenc as je
-from jaxenc.data.encoding import Encoder
-from jaxenc.data.read import open_table
+from jaxenc.files.read import open_table
+from jaxenc.study.encoding import Encoder
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxenc.JaxencWarning")
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=120, phases=[Phase.generate])

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import jaxenc as je
-from jaxenc.data import limits
+from jaxenc.files import limits
 
 
 def at(table, column, rows, value):
@@ -24,6 +24,7 @@ def test_the_arrays_are_the_columns_of_the_complete_rows(clean, study):
         cluster="home",
         strata=["owner", "sex"],
         propensity="chance",
+        complete_cases=True,
     )
     used = clean.drop([0, 1, 2, 3, 4, 6, 7])
     np.testing.assert_array_equal(found.kept, used.index)
@@ -122,12 +123,17 @@ REFUSED = {
     ),
     "arm lost to blanks": (
         lambda t: at(t, "earnings", t.offer == 1, None),
-        {},
+        {"complete_cases": True},
         "No row is left in the encouraged arm",
+    ),
+    "arm without outcomes": (
+        lambda t: at(t, "earnings", t.offer == 1, None),
+        {},
+        "'earnings' is missing in the whole encouraged arm",
     ),
     "group lost to blanks": (
         lambda t: at(t, "earnings", t.sex == "Male", None),
-        {},
+        {"complete_cases": True},
         "Group 'Male' .* is empty",
     ),
     "group in one arm": (

@@ -20,6 +20,7 @@ def z_scores(residual, instruments):
     return products.mean(axis=0) / (products.std(axis=0) / np.sqrt(len(residual)))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("simulator", MODELS, ids=lambda simulator: simulator.name)
 def test_what_is_observed_averages_to_the_stated_truth(simulator):
     draw = checked_draw(simulator, data_key(0), ROWS)
@@ -44,6 +45,7 @@ def test_what_is_observed_averages_to_the_stated_truth(simulator):
     np.testing.assert_array_equal(draw.takeup_by_group[draw.group, :, row].T, draw.truth.takeup)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("simulator", [*TUNING, *HELD_OUT], ids=lambda simulator: simulator.name)
 def test_a_noisy_design_has_its_stated_truth_and_the_noise_of_a_real_study(simulator):
     draw = checked_draw(simulator, data_key(0), ROWS)
@@ -93,6 +95,7 @@ def test_a_seed_means_the_same_rows_at_any_precision():
     assert not table.equals(je.simulate("snap", 200, seed=4))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("spoil", "message"),
     [

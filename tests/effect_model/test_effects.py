@@ -48,6 +48,7 @@ def test_new_people_get_their_own_effects(model):
     assert model.varies and model.weights.weight.sum() == pytest.approx(1)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["wide", "jumps", "contrary", "no-product", "misleading", "rare"])
 def test_it_predicts_better_than_least_squares_on_the_scores(name):
     """The designs include gains that are no product, and take-up that is confounded in a misleading way."""

@@ -11,7 +11,7 @@ from jaxenc.effect_model import blend, shrinkage
 from jaxenc.effect_model.inputs import Inputs, Scaling
 from jaxenc.effect_model.model import fit_effects
 from jaxenc.effect_model.readings import Observed
-from jaxenc.effect_model.regression import CANDIDATES, Columns, Readings, regress
+from jaxenc.effect_model.regression import CANDIDATES, DesignColumns, WeightedTargets, regress
 from jaxenc.estimation.moments import Sample
 
 pytestmark = pytest.mark.quick
@@ -52,7 +52,7 @@ def test_the_blend_minimises_its_objective(signal):
         return mixed + weights @ np.log(weights / prior)
 
     best = optimize.minimize(objective, np.zeros(4), method="Nelder-Mead", options={"maxiter": 5000})
-    found = blend.blend(held_out, Readings(np.ones(4000), seen), prior)
+    found = blend.blend(held_out, WeightedTargets(np.ones(4000), seen), prior)
     # The objective is a log-likelihood, in which less than a half is no difference.
     assert objective(np.log(found + 1e-300)) < best.fun + 0.5
 
@@ -73,15 +73,16 @@ def test_each_candidate_finds_its_own_kind_of_effect(shape, winner):
     truth, training = shape(x), np.arange(8000) < 4000
     seen = (truth + random.normal(size=8000)).astype(np.float32)
     inputs = Inputs(x, np.zeros((0, 8000), int))
-    known = Columns(Scaling.of(x).cuts, np.full(40, -np.log(40), np.float32), 1)
-    predicted = regress(inputs, known, Readings(np.ones(8000, np.float32), seen).where(training)).predict(
-        inputs
-    )
+    known = DesignColumns(Scaling.of(x).cuts, np.full(40, -np.log(40), np.float32), 1)
+    predicted = regress(
+        inputs, known, WeightedTargets(np.ones(8000, np.float32), seen).where(training)
+    ).predict(inputs)
     errors = dict(zip(CANDIDATES, ((predicted - truth)[:, ~training] ** 2).mean(axis=1), strict=True))
     assert errors[winner] < 0.2 * errors["constant"]
     assert errors[winner] < 0.8 * errors["sparse" if winner != "sparse" else "dense"]
 
 
+@pytest.mark.long
 def test_under_vmap_it_gives_what_it_gives_in_numpy():
     def arrays(seed):
         table = je.simulate("districts", 3000, seed=seed)

@@ -19,15 +19,15 @@ def test_folds_and_quarters_keep_clusters_whole(draw, study_of):
         assert (np.bincount(labels) == 900 // count).all()
 
 
-def test_a_part_never_reads_the_outcomes_outside_it(draw, study_of):
+def test_a_split_never_reads_the_outcomes_outside_it(draw, study_of):
     table = draw(800)
     first = CrossFit(study_of(table), nuisance="glm")
-    rows, expected = first.part((0, 2, 3), without=1)
+    rows, expected = first.split((0, 2, 3), without=1)
     assert set(first.fold[rows]) == {0, 2, 3, 4} and set(first.quarter[rows]) == {0, 2, 3}
     table.loc[~table.index.isin(rows), "Y"] += 100
     second = CrossFit(study_of(table), nuisance="glm")
-    second.part((0, 2, 3), without=4)  # leaves a shared fit behind
-    np.testing.assert_array_equal(second.part((0, 2, 3), without=1)[1].value, expected.value)
+    second.split((0, 2, 3), without=4)  # leaves a shared fit behind
+    np.testing.assert_array_equal(second.split((0, 2, 3), without=1)[1].value, expected.value)
 
 
 def test_an_estimator_is_cross_fitted_as_a_plain_loop_would_do_it(draw, study_of):

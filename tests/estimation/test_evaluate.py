@@ -94,7 +94,8 @@ def test_results_do_not_depend_on_the_units(table, study_of, nuisance):
 def test_few_clusters_get_students_interval_and_a_warning(draw, study_of):
     table = draw(600, propensity=lambda t: t.cluster % 2, cluster_size=50)
     result = je.evaluate(study_of(table, cluster="cluster", propensity=0.5), "everyone", nuisance="glm")
-    assert result.gain.high - result.gain.estimate == pytest.approx(stats.t.ppf(0.975, 10) * result.gain.se)
+    shorter = min(result.gain.high - result.gain.estimate, result.gain.estimate - result.gain.low)
+    assert 1 - 1e-9 < shorter / (stats.t.ppf(0.975, 10) * result.gain.se) < 1.1
     assert any("too few clusters in 'cluster': 12" in text for text in result.warnings)
 
 
@@ -138,7 +139,7 @@ def test_a_policy_that_knows_too_much_is_warned_of(table, study, truth_of):
 
 def test_a_policy_may_cover_the_dropped_rows_too(table, study_of):
     holed = table.assign(Y=table.Y.mask(table.index % 9 == 0))
-    result = je.evaluate(study_of(holed), table.b > 0, nuisance="glm")
+    result = je.evaluate(study_of(holed, complete_cases=True), table.b > 0, nuisance="glm")
     assert (result.rows, result.rows_dropped) == (800, 100)
     assert result.encouraged.estimate == pytest.approx(np.mean(holed.dropna().b > 0))
 

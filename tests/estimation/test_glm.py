@@ -63,7 +63,7 @@ def test_separated_classes_give_finite_and_correct_chances():
 def test_the_kernel_and_the_host_give_the_same_scores(draw, study_of, quarters):
     table = draw(600 * 4 // len(quarters), weighted=True)
     crossfit = CrossFit(study_of(table, weights="weight"), nuisance="glm")
-    rows, expected = crossfit.part(quarters)
+    rows, expected = crossfit.split(quarters)
     given = arrays(table.iloc[rows], crossfit.fold[rows])
     found = make_scores(*given[1:4], kernel(*given))
     np.testing.assert_allclose(found.value, expected.value, atol=5e-3, rtol=2e-3)

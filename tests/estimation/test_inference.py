@@ -9,8 +9,9 @@ from sklearn.dummy import DummyRegressor
 
 import jaxenc as je
 from jaxenc.estimation import moments
+from jaxenc.estimation.averages import Scored, performance
 from jaxenc.estimation.glm import cross_fit_glm
-from jaxenc.estimation.performance import chosen_from, performance
+from jaxenc.estimation.performance import chosen_from
 from jaxenc.estimation.scores import make_scores, mean_under
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxenc.JaxencWarning")
@@ -99,6 +100,7 @@ def test_evaluate_covers_with_weights_and_clusters(draw, study_of, population, n
     assert (np.abs(coverage - 0.95) <= 0.02 * np.sqrt(1000 / runs) + 1e-9).all()
 
 
+@pytest.mark.long
 def test_the_widest_of_many_gaps_covers_when_the_groups_are_alike():
     runs, rows, found = 300, 900, []
     half = np.full((2, rows), 0.5)
@@ -110,7 +112,7 @@ def test_the_widest_of_many_gaps_covers_when_the_groups_are_alike():
         scores = make_scores(
             study.encouraged, study.treated, study.outcome, je.Predictions(half[0], half, half)
         )
-        figures = performance(study, scores, np.ones(rows))
+        figures = performance(Scored.of(study, scores), np.ones(rows))
         high, low, gap = figures.widest_gap()
         found.append([gap.excludes_zero, figures.gap(high, low).takeup.excludes_zero])
     widened, plain = np.mean(found, axis=0)

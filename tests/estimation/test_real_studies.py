@@ -58,6 +58,12 @@ def test_illinois_needs_its_blank_treatment_explained(real_study):
     }
     with pytest.raises(je.DataError, match="blank_treatment"):
         je.Study(path, **roles, covariates=["*0716"])
-    result = je.evaluate(je.Study(path, **roles, covariates=["*0716"], blank_treatment=0), "everyone")
+    study = je.Study(path, **roles, covariates=["*0716"], blank_treatment=0)
+    everyone = je.evaluate(study, "everyone")
+    offered = study.treated[study.encouraged == 1].mean()
+    assert (everyone.rows, everyone.rows_without_outcome) == (4834, 4834 - 3567)
+    assert abs(everyone.takeup_gain.estimate - offered) < everyone.takeup_gain.se
+    assert abs(everyone.gain.estimate - 0.040) < 0.009
+    result = je.evaluate(study.replace(complete_cases=True), "everyone")
     print(f"\nIllinois: {result.takeup_gain.estimate:.4g} ({result.takeup_gain.se:.3g})")
     assert result.takeup_gain.estimate == pytest.approx(0.657, abs=0.02)

@@ -4,7 +4,7 @@ import pytest
 import jaxenc as je
 from experiments.paper.harder import SIMULATORS
 from jaxenc.estimation.moments import Sample
-from jaxenc.learning.calibrated import optimism
+from jaxenc.learning.methods.calibrated import optimism
 
 ROWS = 400
 QUARTER = np.arange(ROWS) % 4
@@ -14,15 +14,15 @@ def pilots(seed, unit=1.0):
     """Four rules fitted by least squares to pure noise, and the optimism of their constraint."""
     random = np.random.default_rng(seed)
     features, (gain, lift) = random.normal(size=(ROWS, 30)), random.normal(size=(2, ROWS))
-    score, swing, seen, unseen = 2 * gain - lift, np.zeros(ROWS), [], []
+    score, held_out_shift, seen, unseen = 2 * gain - lift, np.zeros(ROWS), [], []
     for quarter in range(4):
         held = quarter == QUARTER
         rule = features @ np.linalg.lstsq(features[~held], score[~held])[0] > 0
-        swing += np.where(held, 1, -1 / 3) * rule
+        held_out_shift += np.where(held, 1, -1 / 3) * rule
         seen.append((lift * rule)[~held].mean())
         unseen.append((lift * rule)[held].mean())
     problem = je.Problem(features, 2 * gain * unit, lift[None], np.zeros(1), contrast=np.eye(1))
-    whole, overfitting = optimism(problem, Sample(np.ones(ROWS)), np.array([unit]), swing)
+    whole, overfitting = optimism(problem, Sample(np.ones(ROWS)), np.array([unit]), held_out_shift)
     return float(whole[0]), float(overfitting[0]), np.mean(unseen) - np.mean(seen), -np.mean(seen)
 
 
@@ -54,4 +54,4 @@ def test_a_policy_that_overfits_still_keeps_its_limits(tmp_path):
     }
     results = je.sweep(config | {"first_seed": 2000}, tmp_path, simulators=SIMULATORS)
     assert (results.status == "ok").all()
-    assert results.broke.mean() <= 0.1 + 2 * np.sqrt(0.1 * 0.9 / runs)
+    assert results.broke.mean() <= 0.075 + 2 * np.sqrt(0.075 * 0.925 / runs)

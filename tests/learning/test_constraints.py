@@ -3,8 +3,8 @@ import pytest
 
 import jaxenc as je
 from jaxenc.estimation.moments import Sample
-from jaxenc.learning.program import Layout, Part, Program
-from jaxenc.learning.slack import worst_standard_error
+from jaxenc.learning.methods.one_stage import worst_standard_error
+from jaxenc.learning.program import Layout, SampleProgram, Split
 
 LABELS, ROWS = ("a", "b", "c"), 300
 RANDOM = np.random.default_rng(0)
@@ -26,8 +26,8 @@ def widest(values):
 
 def program_of(constraints, cluster=None):
     layout = Layout.of(constraints, LABELS)
-    part = Part(np.zeros((ROWS, 1)), SCORES, GROUP, Sample(WEIGHTS, cluster), GROUP, CUSTOM)
-    return layout, Program.of(layout, part)
+    split = Split(np.zeros((ROWS, 1)), SCORES, GROUP, Sample(WEIGHTS, cluster), GROUP, CUSTOM)
+    return layout, SampleProgram.of(layout, split)
 
 
 @pytest.mark.quick
@@ -52,9 +52,9 @@ def program_of(constraints, cluster=None):
 )
 def test_each_constraint_reaches_the_solver_as_its_definition(constraint, excess):
     layout, program = program_of([constraint])
-    limits = layout.row_limits(np.array([constraint.limit]))
+    limits = layout.inequality_limits(np.array([constraint.limit]))
     assert (program.estimate(CHANCE) - limits).max() == pytest.approx(excess)
-    problem = program.problem(1.0, limits, layout.leeway(np.zeros(())))
+    problem = program.problem(1.0, limits, layout.elasticity(np.zeros(())))
     loads = problem.contrast @ np.average(problem.lifts * CHANCE, weights=problem.weights, axis=1)
     assert (loads - problem.limits).max() == pytest.approx(excess, abs=1e-5)
 

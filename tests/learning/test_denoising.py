@@ -13,7 +13,8 @@ from experiments.skill.real_study import compare
 from experiments.skill.run import Truth
 from jaxenc.datasets.catalogue import SIMULATORS, simulated_study
 from jaxenc.estimation.crossfit import CrossFit
-from jaxenc.learning.training import Training
+from jaxenc.learning.limits import StudyLimits
+from jaxenc.learning.training import TrainingData
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxenc.JaxencWarning")
 BUDGET = je.Budget(0.3)
@@ -42,6 +43,7 @@ def test_the_solver_follows_the_expected_scores_and_is_judged_on_the_others():
         je.solve(problem._replace(expected=expected[:1]), je.Linear(), jax.random.key(0))
 
 
+@pytest.mark.long
 def test_denoising_gains_more_under_a_parity_limit_that_binds():
     people, leads = je.simulate("rare", 50_000, seed=99), []
     truth, limits = Truth(people), [BUDGET, je.TakeupParity(0.1)]
@@ -53,6 +55,7 @@ def test_denoising_gains_more_under_a_parity_limit_that_binds():
     assert np.mean(leads) > 2 * np.std(leads, ddof=1) / np.sqrt(len(leads))
 
 
+@pytest.mark.long
 def test_auto_takes_an_mlp_where_effects_jump_and_it_keeps_the_effect_models_skill():
     people = je.simulate("jumps", 20_000, seed=99)
     truth, fit = Truth(people), learn("jumps")
@@ -66,6 +69,7 @@ def test_auto_takes_an_mlp_where_effects_jump_and_it_keeps_the_effect_models_ski
     assert learn("misleading").settings["policy"] == "linear"
 
 
+@pytest.mark.long
 def test_where_everyone_gains_alike_the_policy_is_a_lottery_and_says_so():
     fit = learn("flat")
     np.testing.assert_allclose(fit.policy.probability(je.simulate("flat", 500)), 0.3, atol=1e-4)
@@ -73,6 +77,7 @@ def test_where_everyone_gains_alike_the_policy_is_a_lottery_and_says_so():
     assert any("single rule has nothing to select people by" in warning for warning in fit.warnings)
 
 
+@pytest.mark.long
 def test_two_stage_calls_its_policy_a_lottery_only_if_the_second_stage_gave_one():
     table = je.simulate("flat", 9000, seed=20)
     second = CrossFit(simulated_study(SIMULATORS["flat"], table)).quarter > 1
@@ -83,23 +88,25 @@ def test_two_stage_calls_its_policy_a_lottery_only_if_the_second_stage_gave_one(
 
 @pytest.mark.parametrize("left_out", ["a fold", "the rows that certify"])
 def test_rows_that_judge_a_policy_do_not_teach_it(left_out):
-    def part(table):
+    def split(table):
         study = simulated_study(SIMULATORS["jumps"], table)
         quarters, without = ((0, 1, 2, 3), 2) if left_out == "a fold" else ((0, 1), None)
-        settings = {"nuisance": "glm", "folds": 5, "solver": None, "seed": 0, "denoise": True}
-        training = Training(study, "auto", [BUDGET], choosing=quarters, **settings)
+        training = TrainingData(
+            CrossFit(study, nuisance="glm"), StudyLimits(study, [BUDGET]), "auto", quarters
+        )
         unseen = training.crossfit.fold == 2 if without else training.crossfit.quarter > 1
-        return training.part(quarters, without), unseen
+        return training.split(quarters, without), unseen
 
     table = je.simulate("jumps", 3000)
-    before, unseen = part(table)
-    after, _ = part(
+    before, unseen = split(table)
+    after, _ = split(
         table.assign(outcome=table.outcome + 5 * unseen * table.x3, treated=table.treated ^ unseen)
     )
     assert before.denoised.gain.any()
     jax.tree.map(np.testing.assert_array_equal, before, after)
 
 
+@pytest.mark.long
 def test_it_is_compared_with_targeting_by_risk_and_by_take_up():
     table = je.simulate("contrary", 9000, seed=20)
     fit, crossfit = (
@@ -117,6 +124,7 @@ def test_it_is_compared_with_targeting_by_risk_and_by_take_up():
     assert any("does better than encouraging those most likely to take" in text for text in fit.findings)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "name", ["401k", *(pytest.param(one, marks=pytest.mark.slow) for one in ("oregon", "jobcorps"))]
 )

@@ -10,7 +10,7 @@ from scipy.optimize import linprog
 
 import jaxenc as je
 from jaxenc.datasets.catalogue import SIMULATORS
-from jaxenc.learning.methods import PARTS
+from jaxenc.learning.methods.catalogue import SPLITS
 from jaxenc.sweeps.truth import draw_population
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxenc.JaxencWarning")
@@ -77,6 +77,7 @@ def test_the_frontier_trades_gain_for_a_narrower_gap(fit):
     assert fit.frontier[fit.frontier.chosen].gain.item() == fit.gain.estimate
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("denoise", [False, True])
 def test_noise_is_not_presented_as_targeting(learn, table, denoise):
     """On its training rows a policy trained on these raw scores shows a gain of several standard errors."""
@@ -97,6 +98,7 @@ def test_units_and_offsets_change_nothing(fit, learn, table):
     assert moved.gain.estimate / 1e6 == pytest.approx(fit.gain.estimate, abs=0.2 * fit.gain.se)
 
 
+@pytest.mark.long
 def test_an_outcome_to_lower_keeps_its_own_sign(fit, learn, table):
     lowered = learn(data=table.assign(outcome=-table.outcome), minimize=True, frontier=False)
     assert lowered.gain.estimate == pytest.approx(-fit.gain.estimate, abs=0.2 * fit.gain.se)
@@ -113,6 +115,7 @@ def test_a_limit_too_small_to_vouch_for_gets_a_cautious_policy_and_a_warning(lea
     assert abs(fit.limits.training[1]) < 0.001 and list(fit.limits.vouched) == [True, False]
 
 
+@pytest.mark.long
 def test_limits_that_cannot_be_met_come_with_a_range_that_can(learn, table):
     with pytest.raises(je.InfeasibleError, match="take-up floor can be from 0 to") as caught:
         learn([je.Budget(0.1), je.TakeupFloor(0.5)], method="naive", frontier=False)
@@ -124,6 +127,7 @@ def test_limits_that_cannot_be_met_come_with_a_range_that_can(learn, table):
     assert any("no margin" in text for text in fit.warnings)
 
 
+@pytest.mark.long
 def test_certified_passes_its_own_test_or_declines(learn, people, truth):
     """One run may break a limit by chance. The rate at which it does is tested with the sweeps."""
     fit = learn(method="certified")
@@ -135,6 +139,7 @@ def test_certified_passes_its_own_test_or_declines(learn, people, truth):
     assert caught.value.attainable["take-up gap"][0] > 0.03
 
 
+@pytest.mark.long
 def test_two_stage_tightens_by_the_error_of_half_the_rows(fit, learn):
     limits = learn(method="two-stage").limits
     assert 0.3 - limits.effective[0] == pytest.approx(1.645 * np.sqrt(0.3 * 0.7 / 2000), rel=0.1)
@@ -143,6 +148,7 @@ def test_two_stage_tightens_by_the_error_of_half_the_rows(fit, learn):
     )
 
 
+@pytest.mark.long
 def test_two_stage_does_not_refuse_limits_that_only_its_split_misses(learn):
     fit = learn(
         [je.Budget(0.02), je.TakeupParity(0.01)],
@@ -157,6 +163,7 @@ def test_two_stage_does_not_refuse_limits_that_only_its_split_misses(learn):
     assert any("cannot vouch for the take-up gap of 0.01" in warning for warning in fit.warnings)
 
 
+@pytest.mark.long
 def test_pareto_spends_its_allowance_on_the_gap(learn):
     loose = [je.Budget(0.3), je.TakeupParity(1.0)]
     small, large = (learn(loose, method="pareto", allowance=allowance) for allowance in (0.01, 0.1))
@@ -169,6 +176,7 @@ def test_pareto_spends_its_allowance_on_the_gap(learn):
         learn([je.Budget(0.3), je.TakeupParity(0.01)], method="pareto", allowance=0.01)
 
 
+@pytest.mark.long
 def test_pareto_improves_on_the_status_quo_a_column_and_a_saved_policy(
     learn, fit, table, people, truth, tmp_path
 ):
@@ -214,6 +222,7 @@ def test_a_dearer_gap_is_a_narrower_one(table, study_of):
     assert gaps[0] > gaps[1] > gaps[2] and frontier.takeup_gap_low[2] < 0 < frontier.takeup_gap_high[2]
 
 
+@pytest.mark.long
 def test_many_groups_weights_clusters_and_the_users_own_moment_combine(table, study_of):
     random = np.random.default_rng(0)
     data = table.assign(
@@ -287,22 +296,23 @@ def test_the_interval_for_targeting_covers_zero_when_everyone_gains_alike(study_
     assert abs(np.mean(ratios)) < 3 / np.sqrt(200) and abs(np.std(ratios) - 1) < 3 / np.sqrt(400)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize(
-    ("method", "denoise", "most"),
+    ("method", "denoise", "risk", "runs"),
     [
-        ("certified", False, 0.05),
-        ("calibrated", False, 0.10),
-        ("certified", True, 0.05),
-        ("calibrated", True, 0.05),
+        ("calibrated", True, 0.05, 256),
+        pytest.param("calibrated", False, 0.075, 1000, marks=pytest.mark.slow),
+        pytest.param("certified", False, 0.05, 1000, marks=pytest.mark.slow),
+        pytest.param("certified", True, 0.05, 1000, marks=pytest.mark.slow),
     ],
 )
-def test_the_limits_hold_on_new_people(method, denoise, most, tmp_path):
-    limits = {"budget": 0.3, "takeup_gap": 0.15}
-    config = {"simulators": "snap", "rows": 4000, "methods": method, "seeds": 300, "limits": limits}
-    results = je.sweep(config | {"denoise": denoise}, tmp_path)
-    assert (results.status == "ok").mean() > 0.5
-    assert results.broke.fillna(False).mean() <= most + 2 * np.sqrt(most * (1 - most) / 300)
+def test_the_limits_hold_on_new_people(method, denoise, risk, runs, tmp_path):
+    """``risk`` is what the method promises. With no margin, a limit is broken in about two runs of three."""
+    config = {"simulators": "minority", "rows": 2000, "methods": method, "denoise": denoise, "seeds": runs}
+    config |= {"first_seed": 7000, "population": 200_000, "limits": {"budget": 0.3, "takeup_gap": 0.15}}
+    results = je.sweep(config, tmp_path)
+    assert (results.status == "ok").mean() > 0.5 and results.gain.mean() > results.best_gain.mean() / 2
+    assert results.broke.fillna(False).mean() <= risk + 2 * np.sqrt(risk * (1 - risk) / runs)
 
 
 class Dropout(linen.Module):
@@ -324,7 +334,7 @@ def dropout(features, rngs):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("model", [dropout, Dropout(), je.Threshold()], ids=["nnx", "linen", "threshold"])
-@pytest.mark.parametrize("method", PARTS)
+@pytest.mark.parametrize("method", SPLITS)
 def test_every_method_takes_every_kind_of_model(learn, method, model, people, truth):
     allowance = {"allowance": 0.15} if method == "pareto" else {}
     fit = learn(policy=model, method=method, frontier=False, **allowance)

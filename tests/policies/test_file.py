@@ -14,12 +14,12 @@ from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 import jaxenc as je
-from jaxenc.data import limits
-from jaxenc.data.encoding import Encoder
+from jaxenc.files import limits
 from jaxenc.policies import file
+from jaxenc.policies.partition import PartitionPolicy
 from jaxenc.policies.policy import to_bytes
 from jaxenc.policies.scorecard import Axis, ScorecardPolicy
-from jaxenc.policies.tree import TreePolicy
+from jaxenc.study.encoding import Encoder
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxenc.JaxencWarning")
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=200, phases=[Phase.generate])
@@ -33,7 +33,7 @@ def tree():
         "threshold": np.full(3, 0.1),
         "chance": np.array([0, 0.25, 1]),
     }
-    return TreePolicy(Encoder.fit(PEOPLE, ["x", "town"]), nodes, "a fingerprint")
+    return PartitionPolicy(Encoder.fit(PEOPLE, ["x", "town"]), nodes, "a fingerprint")
 
 
 def scorecard():
@@ -132,7 +132,7 @@ def test_a_forged_file_with_a_true_checksum_gives_chances_or_a_refusal(policy, l
 
 def test_a_newer_format_asks_for_an_upgrade(load):
     newer = safetensors.numpy.save({}, metadata={"jaxenc": json.dumps({"format": file.FORMAT + 1})})
-    with pytest.raises(je.DataError, match=r"format 2, which is newer.*Upgrade"):
+    with pytest.raises(je.DataError, match=rf"format {file.FORMAT + 1}, which is newer.*Upgrade"):
         load(newer)
 
 

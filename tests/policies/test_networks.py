@@ -53,6 +53,7 @@ def train(study, model, gain, solver=FIXED, seed=1):
     return trained, gain @ trained.probability(study.table) / np.sort(gain)[-900:].clip(0).sum()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "model",
     [je.ResidualMLP(), pytest.param(DropoutNnx, marks=pytest.mark.quick), DropoutLinen([16])],
@@ -74,6 +75,7 @@ def test_a_network_learns_an_interaction_and_reloads(study, model, tmp_path):
             je.load(tmp_path / "policy.jaxenc", model=DropoutLinen([4]))
 
 
+@pytest.mark.long
 def test_a_category_with_many_levels_is_embedded(study):
     effect = np.random.default_rng(2).normal(size=30)
     policy, share = train(study, je.MLP(), effect[study.table.shop.str[5:].astype(int)])
@@ -93,6 +95,7 @@ def test_a_monotone_network_stays_monotone_when_the_data_are_not(study):
     assert np.ptp(chances) == 1 and share > 0.6
 
 
+@pytest.mark.long
 def test_the_default_mlp_bends_where_it_should_and_loses_little_where_it_need_not(study):
     study = study.replace(covariates=["a", "b"])
     a, b = study.table.a.to_numpy(), study.table.b.to_numpy()

@@ -66,14 +66,14 @@ def test_draws_never_change_between_versions():
 
 
 @pytest.mark.parametrize("at_most", [0, 400, 1_300])
-def test_at_most_keeps_the_highest_chances_and_says_so(at_most, people):
-    whole = Given().assign(people)
-    with pytest.warns(je.JaxencWarning, match=f"the {whole.sum() - at_most:,} with the lowest probability"):
+def test_with_no_plan_for_a_shorter_list_at_most_thins_in_proportion_and_says_so(at_most, people):
+    with pytest.warns(je.JaxencWarning, match="thinned in proportion"):
         kept = Given().assign(people, at_most=at_most)
     assert kept.sum() == at_most
-    assert (kept <= whole).all()
-    assert people.chance[kept < whole].max() <= people.chance[kept == 1].to_numpy().min(initial=1)
-    # Ties go at random, and not to the top of the file.
+    assert (kept <= Given().assign(people)).all()
+    for chance, rows in people.groupby("chance").indices.items():
+        expected = chance * at_most / people.chance.sum()
+        assert abs(kept[rows].mean() - expected) <= 4 * np.sqrt(expected * (1 - expected) / len(rows))
     assert abs(kept[: ROWS // 2].sum() - at_most / 2) <= 2 * np.sqrt(at_most)
 
 

@@ -14,13 +14,14 @@ import pytest
 from rich.console import Console
 
 import jaxenc as je
-from jaxenc.report.sections import Table
+from jaxenc.report.sections import ShownTable
 from jaxenc.report.terminal import show
 from jaxenc.report.text import columns, plain
 
 KINDS = ["evaluation", "audit", "fit"]
 
 
+@pytest.mark.long
 def test_the_page_gives_findings_then_figures_then_assumptions(page, results):
     source = page.read_text("utf-8")
     words = html.unescape(re.sub("<(?!img)[^>]*>", "", source))
@@ -82,7 +83,7 @@ def test_the_terminal_shows_labels_as_text_and_numbers_whole(results, kind, widt
     assert "\x1b" not in shown and "[red]:smile:\\x1b[2J" in shown
     assert max(map(len, shown.splitlines())) <= width
     name = "efficacy" if kind == "audit" else "gain"
-    cells = columns(Table("", results[kind].tables()["groups"].filter(regex=f"^{name}")))[0].cells
+    cells = columns(ShownTable("", results[kind].tables()["groups"].filter(regex=f"^{name}")))[0].cells
     assert all(cell.interval in shown.replace("-", "−") for cell in cells)
 
 
@@ -98,7 +99,7 @@ def test_tables_join_estimates_with_intervals_in_readable_units():
             "real": [True, False],
         }
     )
-    shown = columns(Table("", frame, percent=["takeup: a_b"]))
+    shown = columns(ShownTable("", frame, percent=["takeup: a_b"]))
     assert {column.heading: [" ".join(cell).strip() for cell in column.cells] for column in shown} == {
         "Take-up: a_b": ["25.6% 20.0 to 31.0", "∞ 50.0 to ∞"],
         "Gain": ["12,346", "–"],

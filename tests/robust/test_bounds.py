@@ -5,15 +5,16 @@ from dataclasses import astuple
 from itertools import pairwise
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.optimize import linprog
 
 import jaxenc as je
 from experiments.robust.designs import DESIGNS
-from jaxenc.robust import program
-from jaxenc.robust.effects import find_outlook, find_shifts
-from jaxenc.robust.evidence import gather
-from jaxenc.robust.limits import make_limits
+from jaxenc.robust import learn
+from jaxenc.robust.effects import find_shifts, worst_cases
+from jaxenc.robust.limits import steering
+from jaxenc.robust.models import fit_models
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxenc.JaxencWarning")
 PRETRIAL = DESIGNS["pretrial"]
@@ -60,6 +61,7 @@ def test_the_status_quo_is_its_observed_figures(study):
     json.dumps(result.to_dict(), allow_nan=False)
 
 
+@pytest.mark.long
 def test_bounds_widen_with_the_constant_and_with_gamma(study):
     for results in (
         [bound(study, lipschitz=constant) for constant in (0.12, 0.2, 0.4, None)],
@@ -79,7 +81,8 @@ def test_each_assumption_narrows_the_bounds_and_they_combine(study):
     together = width(bound(study, **parts[0], **parts[1], **parts[2]).takeup)
     switched = np.mean(high_fta(study.table) != study.encouraged)
     assert width(bound(study, lipschitz=None).takeup) == pytest.approx(switched)
-    assert together < min(alone) <= max(alone) < switched
+    assert together < min(alone)
+    assert max(alone) < switched
 
 
 def test_a_set_of_zero_width_and_gamma_of_one_give_the_point_estimate(large):
@@ -200,16 +203,16 @@ def test_bad_assumptions_are_named(study, assumed, message):
 def test_the_exact_rule_equals_the_lp_over_all_rules(study, assumed, gap):
     study = study.replace(features=[*PRETRIAL.covariates, "group"])
     uncertainty, budget = je.Uncertainty(**assumed), 0.3
-    evidence = gather(study, uncertainty, confidence=0.95, nuisance="auto", folds=5, seed=0)
+    models = fit_models(study, uncertainty, confidence=0.95, nuisance="auto", folds=5, seed=0)
     constraints = [je.Budget(budget), je.TakeupParity(gap)]
-    shifts = find_shifts(evidence, uncertainty)
+    shifts = find_shifts(models, uncertainty)
     # The paper's program, written out from the interval of take-up under each arm.
-    takeup = [np.where(study.encouraged == arm, 0, shifts.identified.ends) + evidence.own for arm in (0, 1)]
-    efficacy = evidence.outcome.mean[1] - evidence.outcome.mean[0] - 0.2
+    takeup = [np.where(study.encouraged == arm, 0, shifts.identified.ends) + models.own for arm in (0, 1)]
+    efficacy = models.outcome.mean[1] - models.outcome.mean[0] - 0.2
     worst = [efficacy * ends.mean(axis=0) - np.abs(efficacy) * (ends[1] - ends[0]) / 2 for ends in takeup]
     lines, room = [np.full(study.rows, 1 / study.rows)], [budget]
     for group in (0, 1):
-        inside, observed = study.group == group, study.treated - evidence.own
+        inside, observed = study.group == group, study.treated - models.own
         share = np.where(inside, 1 / inside.sum(), -1 / (~inside).sum())
         arms = [share * (np.where(inside, ends[1], ends[0]) + observed) for ends in takeup]
         lines.append(arms[1] - arms[0])
@@ -217,9 +220,9 @@ def test_the_exact_rule_equals_the_lp_over_all_rules(study, assumed, gap):
     exact = linprog((worst[0] - worst[1]) / study.rows, lines, room, bounds=(0, 1))
     assert exact.ineqlin.marginals[1:].min() < 0
 
-    effects = find_outlook(evidence, shifts, 1.0).identified
-    rule, feasible = program._exact(
-        evidence, program.make_program(study, effects, make_limits(study, constraints), [], 0)
+    effects = worst_cases(models, uncertainty, shifts)
+    rule, feasible = learn._exact(
+        models, learn.worst_case_problem(steering(study, constraints), effects, 0)[0]
     )
     chance = rule.probability(study.table)
     assert feasible
@@ -227,9 +230,10 @@ def test_the_exact_rule_equals_the_lp_over_all_rules(study, assumed, gap):
     assert (np.array(lines) @ chance <= np.array(room) + 1e-7).all()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("policy", ["exact", je.Linear()])
-def test_a_robust_policy_keeps_its_limits_in_truth_and_survives_saving(large, policy, tmp_path):
-    constraints, assumed = [je.Budget(0.15), je.TakeupParity(0.06)], je.Uncertainty(monotone=True)
+def test_a_robust_policy_keeps_its_budget_in_truth_and_survives_saving(large, policy, tmp_path):
+    constraints, assumed = [je.Budget(0.05)], je.Uncertainty(monotone=True)
     fit = je.learn_robust(
         large, policy=policy, constraints=constraints, uncertainty=assumed, sensitivity=False
     )
@@ -239,11 +243,38 @@ def test_a_robust_policy_keeps_its_limits_in_truth_and_survives_saving(large, po
     truth = PRETRIAL.truth(loaded)
     assert fit.value.low < truth["value"] < fit.value.high
     assert truth["value_change"] > 0
-    assert loaded.probability(PRETRIAL.population).mean() < 0.15 + 3 * (0.15 * 0.85 / 15_000) ** 0.5
-    assert abs(truth["takeup"]["1"] - truth["takeup"]["0"]) < 0.06 + 0.02
+    # The budget binds, so it is spent.
+    spent = loaded.probability(PRETRIAL.population).mean()
+    assert spent == pytest.approx(0.05, abs=3 * (0.05 * 0.95 / 15_000) ** 0.5)
     assert fit.settings["held_out_rows"] == 15_000
 
 
+@pytest.mark.long
+@pytest.mark.parametrize("policy", ["exact", je.Linear()])
+def test_a_robust_policy_keeps_in_truth_a_gap_that_it_would_otherwise_break(policy):
+    def people(seed, rows):
+        """The treatment adds x, which runs higher in group 1. A recommendation lifts take-up by 0.5."""
+        rng = np.random.default_rng(seed)
+        group, z = rng.integers(0, 2, rows), rng.normal(size=rows)
+        x, treated = rng.normal(group - 0.5), rng.random(rows) < 0.2 + 0.5 * (z > 0)
+        outcome = treated * x + rng.normal(size=rows)
+        return pd.DataFrame({"x": x, "z": z, "g": group, "r": z > 0, "t": treated, "y": outcome})
+
+    roles = {"encouragement": "r", "treatment": "t", "outcome": "y", "group": "g"}
+    study = je.Study(people(0, 12_000), covariates=["x", "z"], features=["x", "z", "g"], **roles)
+    known = je.Uncertainty(lipschitz=None, takeup_if_not=(0.2, 0.2), takeup_if_encouraged=(0.7, 0.7))
+    new, gaps = people(1, 50_000), []
+    for constraints in ([], [je.TakeupParity(0.05)]):
+        fit = je.learn_robust(
+            study, policy=policy, constraints=constraints, uncertainty=known, sensitivity=False
+        )
+        gaps.append(0.5 * np.diff(pd.Series(fit.policy.probability(new)).groupby(new["g"]).mean())[0])
+    error = (2 * 0.25 / 3000) ** 0.5
+    # Unlimited, the best rule is x > 0, whose gap is 0.5·(Φ(0.5) − Φ(−0.5)).
+    assert gaps == pytest.approx([0.191, 0.05], abs=3 * error)
+
+
+@pytest.mark.long
 def test_a_penalty_trades_value_for_a_smaller_gap(large):
     seen = large.replace(features=[*PRETRIAL.covariates, "group"])
     free, charged = (

@@ -31,19 +31,23 @@ def study():
     return PRETRIAL.sample(0)
 
 
-@pytest.mark.parametrize(("gap", "penalty"), [(1.0, 0.0), (0.056, 0.0), (1.0, 0.3)])
+@pytest.mark.long
+@pytest.mark.parametrize(("gap", "penalty"), [(1.0, 0.0), (0.055, 0.0), (1.0, 1.0)])
 def test_the_card_is_the_best_of_all_monotone_cards_bounded_one_by_one(study, gap, penalty):
     study = study.replace(covariates=CELLS)
     best = card(study, constraints=[je.Budget(0.4), je.TakeupParity(gap)], takeup_gap_penalty=penalty)
-    merits = []
+    merits, free = [], []
     for starts in (starts for starts in product(range(4), repeat=3) if starts[0] >= starts[1] >= starts[2]):
         table = np.arange(3)[None, :] >= np.array(starts)[:, None]
         other = ScorecardPolicy(best.policy.axes, np.stack([table, table]), "encouraged")
         if other.probability(study.table).mean() <= 0.4:
             found = je.bounds(study, other, sensitivity=False)
+            free.append((found.value.identified_low, found.takeup_gap.identified_high))
             if found.takeup_gap.identified_high <= gap:
                 merits.append(found.value.identified_low - penalty * found.takeup_gap.identified_high)
     assert best.value.identified_low - penalty * best.takeup_gap.identified_high == pytest.approx(max(merits))
+    # The limit, or the penalty, rules out the card that would otherwise be best.
+    assert (best.value.identified_low < max(free)[0] - 1e-6) == (gap < 1 or penalty > 0)
 
 
 def test_the_ranges_of_a_chosen_card_allow_for_the_search():
@@ -100,10 +104,14 @@ def test_text_and_reversed_scores_give_the_same_card(tmp_path):
 
 
 def test_unseen_cells_are_marked_and_the_whole_card_is_monotone():
-    result = card(DESIGNS["sparse"].sample(1), constraints=[je.Budget(0.3)])
+    study = DESIGNS["sparse"].sample(1)
+    result = card(study, constraints=[je.Budget(0.3)])
     cells, table = result.tables()["cells"], result.policy.card[0]
-    assert 0 < (~cells["seen"]).sum() == (cells["rows"] == 0).sum()
-    assert not cells.loc[~cells["seen"], "changed"].any()
+    seen = pd.crosstab(study.table["a"], study.table["b"]).to_numpy() > 0
+    assert not seen.all()
+    np.testing.assert_array_equal(cells["seen"], seen.ravel())
+    for a, b in np.argwhere(~seen):
+        assert table[a, b] == (table * seen)[: a + 1, : b + 1].max()
     assert min(np.diff(table, axis=axis).min() for axis in (0, 1)) >= 0
     with pytest.warns(je.JaxencWarning) as caught:
         chances = result.policy.probability(pd.DataFrame({"a": [99, np.nan, 2.5], "b": [6, 6, 6]}))
@@ -196,6 +204,7 @@ def test_dane_county_is_refused_by_fit_and_runs_from_one_command(real_study, tmp
     assert main(["scorecard", *arguments, "--json"]) == 0
     printed = json.loads(capsys.readouterr().out)
     assert printed["rows"] == 948
+    assert printed["warnings"] == ["The filter keeps 948 of 1,891 rows."]
     assert sum(not cell["seen"] for cell in printed["tables"]["cells"]) == 12
     assert printed["status_quo"]["encouraged"] == pytest.approx(335 / 948)
 

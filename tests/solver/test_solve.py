@@ -144,6 +144,7 @@ def test_the_estimators_can_be_put_in_a_loss():
     np.testing.assert_allclose(jax.grad(loss)(jnp.full(50, 0.5)), expected, atol=1e-6)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "solver",
     [
@@ -216,6 +217,7 @@ assert "all-reduce" in program.as_text() and solution.feasible and abs(solution.
 """
 
 
+@pytest.mark.long
 def test_rows_shard_across_devices():
     subprocess.run([sys.executable, "-c", SHARDED], env=os.environ | {"JAX_NUM_CPU_DEVICES": "4"}, check=True)
 

@@ -10,7 +10,7 @@ import pytest
 import jaxenc as je
 from jaxenc.datasets.catalogue import SIMULATORS, simulated_study
 from jaxenc.datasets.ingredients import level_effects, records
-from jaxenc.datasets.mechanism import Response, two_groups
+from jaxenc.datasets.mechanism import PotentialResponse, two_groups
 from jaxenc.sweeps.config import read_config
 from jaxenc.sweeps.grid import Grid
 from jaxenc.sweeps.truth import GainCurve, fixed_draw
@@ -21,11 +21,14 @@ SHOPS = two_groups(
     "shops",
     3,
     records(3, levels=25),
-    lambda x, group: Response(0.5, 0.1, 0.6 * jax.nn.sigmoid(x[0]), 0.0, 1 + level_effects(x[2], 25, 0)),
+    lambda x, group: PotentialResponse(
+        0.5, 0.1, 0.6 * jax.nn.sigmoid(x[0]), 0.0, 1 + level_effects(x[2], 25, 0)
+    ),
     categories={"x3": 25},
 )
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("simulator", "method", "policy"),
     [
@@ -73,7 +76,7 @@ def test_a_config_without_the_axis_trains_on_raw_scores(finished, small):
     nothing = pd.DataFrame({"cell": [], "seed": []})
     for axis, expected in (({}, [False]), ({"denoise": [True, False]}, [True, False])):
         queues = Grid(read_config(small | axis), (), None).pending(nothing, 128, 2.0)
-        assert [queue[0].recipe.value.denoise for queue in queues] == expected
+        assert [queue[0].spec.value.denoise for queue in queues] == expected
 
 
 def test_the_users_own_simulator_may_have_a_noisy_designs_name(small):

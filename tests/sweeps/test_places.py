@@ -13,7 +13,8 @@ import pytest
 
 import jaxenc as je
 from jaxenc.progress import listening
-from jaxenc.sweeps.dispatch import Pool, dask_pool, dispatch
+from jaxenc.sweeps.cluster import dask_pool
+from jaxenc.sweeps.dispatch import Pool, dispatch
 from jaxenc.sweeps.store import versions
 
 

@@ -17,7 +17,7 @@ from jaxenc.datasets.catalogue import SIMULATORS
 from jaxenc.sweeps import batches
 from jaxenc.sweeps.config import read_config
 from jaxenc.sweeps.grid import Grid
-from jaxenc.sweeps.replicate import Yardstick
+from jaxenc.sweeps.replicate import PopulationBlocks
 from jaxenc.sweeps.store import Store
 from jaxenc.sweeps.summary import summarise_sweep
 from jaxenc.sweeps.truth import fixed_draw
@@ -52,6 +52,7 @@ def assert_agrees_with_learn(row, simulator, people, policy=None, **study_option
     assert row.gain == pytest.approx((probability * np.diff(draw.truth.outcome, axis=0)).mean(), abs=0.005)
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore::jaxenc.JaxencWarning")
 def test_a_replicate_is_what_learn_gives_on_the_same_data(finished, small):
     for row in finished[1].query("seed < 2 and status == 'ok'").itertuples():
@@ -133,7 +134,7 @@ def test_an_edited_simulator_is_refused(finished, small, tmp_path):
 
     def open_folder(source):
         grid = Grid(config, [dataclasses.replace(SIMULATORS[source], name="mine")], None)
-        return Store(tmp_path, config.model_dump(), grid.probes)
+        return Store(tmp_path, config, grid.probes)
 
     open_folder("minority").add(finished[1].head(2))
     assert len(open_folder("minority").read()) == 2
@@ -156,6 +157,7 @@ def test_the_command_prints_the_same_sweep_as_json(finished, tmp_path, capsys):
     assert f"{regret.mean():.4f}" in capsys.readouterr().out
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("method", "policy"),
     [
@@ -171,14 +173,14 @@ def test_a_whole_replicate_lowers_for_accelerators(method, policy, small):
     config = small | {"methods": method, "policies": policy, "denoise": policy == "auto"}
     grid = Grid(read_config(config), (), None)
     chunk = grid.pending(NOTHING_DONE, 4, 1.0)[0][0]
-    yardstick = Yardstick.of(batches.population(chunk.population))
+    people_blocks = PopulationBlocks.of(batches.population(chunk.population))
     leaves, structure = jax.tree.flatten(
-        (chunk.seeds.astype(np.int32), np.int32(0), chunk.targets, yardstick)
+        (chunk.seeds.astype(np.int32), np.int32(0), chunk.targets, people_blocks)
     )
 
     @jax.jit
     def flat(*leaves):
-        return jax.tree.leaves(batches.batched(chunk.recipe.value)(*jax.tree.unflatten(structure, leaves)))
+        return jax.tree.leaves(batches.batched(chunk.spec.value)(*jax.tree.unflatten(structure, leaves)))
 
     module = jax.export.export(flat, platforms=["cuda", "tpu"])(*leaves).mlir_module()
     assert not re.search(r"callback|stablehlo\.(infeed|outfeed|send|recv)\b", module)

@@ -1,1 +1,0 @@
-"""Reading tables, describing a study and encoding its columns."""

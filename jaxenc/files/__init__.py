@@ -1,0 +1,1 @@
+"""From bytes to a typed table: formats, encodings, layout, numbers and dates. Also atomic output."""

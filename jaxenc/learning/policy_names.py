@@ -1,0 +1,10 @@
+"""What a fit's tables call the learned policy and those that it is compared with."""
+
+LEARNED = "learned"
+SINGLE = "best single rule"
+DEFAULT = "default policy"
+RANDOM = "random at the same rate"
+BY_RISK = "by predicted risk"
+BY_TAKEUP = "by predicted take-up"
+NO_PARITY = "without gap limits"
+NO_MARGIN = "gap limits with no margin"

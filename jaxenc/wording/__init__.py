@@ -1,0 +1,1 @@
+"""The words of every finding, warning and assumption. Statistics give a code and figures to ``say``."""
