@@ -1,6 +1,7 @@
 """The exceptions and the warning that jaxenc raises, and the checks of arguments that every layer uses."""
 
 import math
+import sys
 import warnings
 from collections.abc import Collection, Iterable, Mapping
 from difflib import get_close_matches
@@ -56,6 +57,9 @@ def checked_number(name: str, value: object, least: float, most: float, remedy: 
 
 
 def emit(messages: Iterable[str]) -> None:
-    """Raise each message as a warning against whoever called the public function that calls this."""
+    """Raise each message as a warning against whoever called into this package."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in ("jaxenc", "contextlib"):
+        frame, level = frame.f_back, level + 1
     for message in messages:
-        warnings.warn(message, JaxencWarning, stacklevel=3)
+        warnings.warn(message, JaxencWarning, stacklevel=level)

@@ -5,6 +5,7 @@ import os
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, nullcontext
 from contextvars import ContextVar, copy_context
 from functools import cache
 from itertools import islice
@@ -16,6 +17,7 @@ MOST_THREADS = 8
 """Each job holds its own copy of some rows, so more threads would cost memory for little gain."""
 
 in_worker: ContextVar[bool] = ContextVar("in_worker", default=False)
+_blas_before: ContextVar[int | None] = ContextVar("blas_before", default=None)
 
 
 @cache
@@ -28,6 +30,27 @@ def _libraries(api: str) -> Any:
 def one_thread(api: str) -> Any:
     """A context that keeps "blas" or "openmp" to one thread, in the libraries imported by its first use."""
     return _libraries(api).limit(limits=1)
+
+
+@contextmanager
+def serial_blas() -> Iterator[None]:
+    """A context, or a decorator, that keeps BLAS to one thread for a whole analysis.
+
+    Its products are too small to share, so more threads would only spin on the cores that ``in_parallel`` and
+    XLA need. They would also make its rounding depend on the number of cores.
+    """
+    with one_thread("blas") as limit:
+        token = _blas_before.set(_blas_before.get() or limit.get_original_num_threads().get("blas"))
+        try:
+            yield
+        finally:
+            _blas_before.reset(token)
+
+
+def blas_as_before() -> Any:
+    """A context that lifts ``serial_blas``, for large products and for the user's own models."""
+    before = _blas_before.get()
+    return nullcontext() if before is None or in_worker.get() else _libraries("blas").limit(limits=before)
 
 
 def _cores() -> int:

@@ -21,8 +21,6 @@ WORKER = Path(__file__).with_name("worker.py")
 SOLVE, PRODUCTS = "with_jaxenc:solve", "with_jaxenc:products"
 # The width of je.MLP(). It is not imported, because a child process inherits its parent's peak memory.
 HIDDEN = 32
-# Cooper is given a tuned weight decay. This is its counterpart, tuned on other seeds of the same simulator.
-DECAY = 0.0045
 
 
 def contests(shrink):
@@ -62,8 +60,7 @@ def contests(shrink):
             (
                 sizes("nonlinear", 64, 2_000),
                 [
-                    ("jaxenc, decay given", SOLVE, {**mlp, "cores": CORES, "weight_decay": DECAY}),
-                    ("jaxenc, decay searched", SOLVE, {**mlp, "cores": CORES}),
+                    ("jaxenc", SOLVE, {**mlp, "cores": CORES}),
                     ("Cooper, one process", "with_cooper:solve", cooper),
                     ("Cooper, all cores", "with_cooper:solve", {**cooper, "cores": CORES}),
                     (

@@ -33,6 +33,7 @@ from jaxenc.estimation.scores import Predictions
 from jaxenc.files.words import key
 from jaxenc.learning.constraints import Spend
 from jaxenc.study.study import Study, require_study
+from jaxenc.threads import serial_blas
 from jaxenc.wording.sentences import codes, say
 
 
@@ -76,6 +77,7 @@ def _covered(study: Study, nuisance: Any, effects: Any) -> tuple[Study, dict[str
     }
 
 
+@serial_blas()
 def audit(
     study: Study,
     *,

@@ -23,6 +23,7 @@ from jaxenc.study.offers import Offers
 from jaxenc.study.rows import crossed
 from jaxenc.study.settings import read_costs
 from jaxenc.study.study import Study
+from jaxenc.threads import serial_blas
 from jaxenc.wording.sentences import say
 
 STRONG_F = 10.0
@@ -141,6 +142,7 @@ class EffectModel:
         return Predicted(*(total / sum(chances) for total in totals)), notes
 
 
+@serial_blas()
 def effects(study: Study, *, nuisance: Any = "auto", folds: int = 5, seed: int = 0) -> EffectModel:
     """Learn how far encouragement moves each person, what the treatment does for them, and what they gain.
 

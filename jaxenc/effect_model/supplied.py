@@ -14,6 +14,7 @@ from jaxenc.errors import DataError
 from jaxenc.estimation.crossfit import CrossFit
 from jaxenc.estimation.folds import QUARTERS, requarter
 from jaxenc.estimation.inputs import over_rows
+from jaxenc.threads import blas_as_before
 
 
 def is_refitted(effects: Any) -> bool:
@@ -54,10 +55,11 @@ class SuppliedEffects(EffectFitter):
         study, train = self.study, train[self.study.has_outcome[train]]
         seen, new = (study.covariate_matrix[one].astype(float) for one in (train, rows))
         arm, outcome, weights = study.arm[train], study.training_outcome[train], study.weights[train]
-        if not hasattr(self._effects, "effect"):
-            return self._checked(self._effects(seen, arm, outcome)(new), len(rows))
-        model = copy.deepcopy(self._effects)
-        model.fit(outcome, arm, X=seen, **({"sample_weight": weights} if np.ptp(weights) else {}))
+        with blas_as_before():
+            if not hasattr(self._effects, "effect"):
+                return self._checked(self._effects(seen, arm, outcome)(new), len(rows))
+            model = copy.deepcopy(self._effects)
+            model.fit(outcome, arm, X=seen, **({"sample_weight": weights} if np.ptp(weights) else {}))
         return self._checked(
             [model.effect(new, T0=0, T1=one) for one in range(1, len(study.arm_labels))], len(rows)
         )

@@ -8,6 +8,7 @@ import numpy as np
 from jaxenc.errors import DataError
 from jaxenc.estimation import calibration
 from jaxenc.estimation.learners import Predictor, Ridge, Task
+from jaxenc.threads import blas_as_before
 from jaxenc.wording.sentences import say
 
 
@@ -127,7 +128,8 @@ class UserLearner:
                 refusal = " ".join(str(error).split())[:200]
         model = self._clone(task.seed)
         try:
-            model.fit(matrix, target)
+            with blas_as_before():
+                model.fit(matrix, target)
         except (ValueError, TypeError) as error:
             raise DataError(
                 f"{self.title} could not be fitted to the {task.name} on {len(rows):,} rows: {error} "
@@ -142,7 +144,8 @@ class UserLearner:
 
         missed = unweighted_parts(model)
         model = weighable(model)
-        model.fit(matrix, target, sample_weight=weights)
+        with blas_as_before():
+            model.fit(matrix, target, sample_weight=weights)
         for name in missed:
             note = say("learner-unweighted", title=self.title, name=name, inner=name != self.title)
             self.notes[note] = None

@@ -28,6 +28,7 @@ from jaxenc.estimation.scores import Estimator, Predictions, Scores
 from jaxenc.estimation.selection import t_statistic
 from jaxenc.study.sketch import shares_rows
 from jaxenc.study.study import Study
+from jaxenc.threads import serial_blas
 from jaxenc.wording.phrases import listed
 from jaxenc.wording.sentences import say
 
@@ -148,6 +149,7 @@ def _result(
     return result
 
 
+@serial_blas()
 def evaluate(
     study: Study,
     policy: Any,

@@ -11,7 +11,7 @@ from jaxenc.estimation.moments import namespace
 from jaxenc.threads import in_parallel
 
 State = TypeVar("State")
-PIECE = 16_384
+PIECE = 4096
 """The host takes this many rows at a time, so that what it makes of them stays in the cache."""
 
 

@@ -46,7 +46,7 @@ def _tightest(procedure: Procedure, moments: Moments, place: int, others: np.nda
         points = np.where(own[None, :], tried[:, None], others[None, :])
         zero = np.zeros_like(points)
         path = LimitPath(points, zero, zero, zero > 0, np.ones(POINTS, bool))
-        feasible = procedure.along(path, limits.layout, limits.requested).feasible
+        feasible = procedure.along(path, limits.layout, limits.requested).run().feasible
         # The search is a heuristic, so trust a point only if every looser one succeeded too.
         first = POINTS - int(np.cumprod(feasible[::-1]).sum())
         if first == POINTS:

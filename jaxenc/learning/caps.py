@@ -55,7 +55,7 @@ def shorter_lists(other: OtherLimits, scores: Scores, learned: MethodResult) -> 
     left = np.where(data.limits.layout.column("soft"), learned.effective, (aim - held * drawn) / (1 - held))
     wanted = [other.capped(share * shares.sum(), penalty) for share in SHARES]
     wanted += [other.point(np.r_[own, other.kept[count:]], other.layout.elasticity(penalty)) for own in left]
-    points = other.solve(None, wanted, learned.solution.rule)
+    points = other.job(None, wanted, learned.solution.rule).run()
     short, rest = np.split(points.moments[: len(wanted), :count], [len(SHARES)])
     levels = np.vstack([learned.training, short, baseline])
     with_lottery = np.vstack([learned.training, (1 - held) * rest + held * drawn, drawn])

@@ -4,9 +4,9 @@ Cross-validation measures the folds' policies. They stand for the final one only
 which fails when a limit is at the edge of what the rows allow, or an effect at the edge of being found.
 """
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from jaxenc.errors import DataError
@@ -16,7 +16,6 @@ from jaxenc.learning.methods.catalogue import training_splits
 from jaxenc.learning.methods.common import FAILED, OK, MethodResult
 from jaxenc.learning.out_of_fold import OutOfFoldPolicy
 from jaxenc.learning.procedure import Procedure
-from jaxenc.progress import track
 from jaxenc.wording.sentences import say
 
 RATE = 0.03
@@ -59,11 +58,11 @@ class CrossValidation(NamedTuple):
     rules: list[Any]  # those behind the held-out chances, one for each fold; none for a lottery
 
 
-def cross_validate(procedure: Procedure, learned: MethodResult, scored: Scored) -> CrossValidation:
-    """Run the procedure again without each fold. ``learned`` is its result on every row."""
+def cross_validate(
+    procedure: Procedure, learned: MethodResult, results: Sequence[MethodResult], scored: Scored
+) -> CrossValidation:
+    """Held-out chances from a procedure's ``results`` without each fold. ``learned`` is that on every row."""
     data, folds = procedure.data, range(procedure.data.crossfit.folds)
-    # Each solve runs in the background while the host fits the next fold's nuisances.
-    results = jax.device_get([procedure.start(fold) for fold in track(folds, "Cross-validating it")])
     if any(result.status == FAILED for result in results):
         raise DataError("Training diverged in cross-validation. Lower the optimiser's learning rate.")
     failed, last = sum(int(result.status != OK) for result in results), training_splits(procedure.method)[-1]

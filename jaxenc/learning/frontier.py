@@ -19,13 +19,14 @@ from jaxenc.learning.limit_path import LimitPath, PathSolutions
 from jaxenc.learning.limits import StudyLimits, study_with
 from jaxenc.learning.methods.common import Targets
 from jaxenc.learning.out_of_fold import OutOfFoldPolicy, measure
-from jaxenc.learning.procedure import Procedure
+from jaxenc.learning.procedure import Job, Procedure
 from jaxenc.learning.program import Layout
 from jaxenc.learning.training import TrainingData
 from jaxenc.progress import track
 from jaxenc.solver.settings import Solver
 from jaxenc.solver.solution import AnyRule
 from jaxenc.study.study import Study
+from jaxenc.threads import serial_blas
 from jaxenc.wording.sentences import say
 
 SHARES = (0.8, 0.6, 0.4, 0.2, 0.02)
@@ -89,56 +90,64 @@ class OtherLimits:
         """The point that has the kept limits and a smaller budget."""
         return self.point(np.where(self.budget, budget, self.kept), self.layout.elasticity(penalty))
 
-    def solve(self, without: int | None, points: Sequence[LimitPath], near: Any = None) -> PathSolutions:
-        """Solve at the points on the rows outside a fold. The result is padded to at least POINTS."""
+    def job(self, without: int | None, points: Sequence[LimitPath], near: Any = None) -> Job:
+        """Solving at the points on the rows outside a fold. The result is padded to at least POINTS."""
         padding = [points[0]._replace(wanted=False)] * (POINTS - len(points))
         path = jax.tree.map(lambda *arrays: np.stack(arrays), *points, *padding)
         return self.procedure.along(path, self.layout, self.requested, without, near)
 
 
-def alternatives(
-    other: OtherLimits,
-    gaps: Any,
-    *,
-    limits: Sequence[float] = (),
-    penalties: Sequence[float] = (),
-    shares: Sequence[float] = (),
-) -> Alternatives:
-    """Cross-validate the policies that drop the parity limits, drop all limits, or lie on the frontier.
+class AlternativeLimits:
+    """The limits of the policies that drop the parity limits, drop all limits, or lie on the frontier.
 
     ``gaps`` holds the procedure's [k] limits with no margin. On the frontier, a limit or a penalty on the
     take-up gap takes the place of those that limit take-up parity.
     """
-    data, swept, point = other.procedure.data, other.swept, other.point
-    penalty = other.procedure.targets.penalty
-    parity, base = other.layout.column("parity"), np.where(other.on_takeup, np.inf, other.kept)
-    asked = other.with_gaps(gaps)
-    points = [
-        point(np.where(parity, np.inf, base)),
-        point(asked, other.layout.elasticity(penalty))._replace(wanted=np.isfinite(asked[parity]).any()),
-        point(np.full(len(swept), np.inf)),
-        *(point(np.where(swept, limit, base)) for limit in limits),
-        *(point(np.where(swept, 0.0, base), swept / price) if price else point(base) for price in penalties),
-        *(point(np.where(swept, 0.0, base), share=share) for share in shares),
-    ]
-    folds = [
-        other.solve(fold, points)
-        for fold in track(range(data.crossfit.folds), "Cross-validating other limits")
-    ]
 
-    def rule(fold: PathSolutions, place: int) -> AnyRule:
-        # Limits that the best policy keeps anyway cost exactly nothing.
-        place = 0 if place == 1 and (fold.moments[0] <= asked)[parity].all() else place
-        return jax.tree.map(lambda array: array[place], fold.rule)
+    def __init__(
+        self,
+        other: OtherLimits,
+        gaps: Any,
+        *,
+        limits: Sequence[float] = (),
+        penalties: Sequence[float] = (),
+        shares: Sequence[float] = (),
+    ) -> None:
+        swept, point, penalty = other.swept, other.point, other.procedure.targets.penalty
+        parity, base = other.layout.column("parity"), np.where(other.on_takeup, np.inf, other.kept)
+        self._other, self._asked, self._given = other, other.with_gaps(gaps), [*limits, *penalties]
+        at_the_limits = point(self._asked, other.layout.elasticity(penalty))
+        self._points = [
+            point(np.where(parity, np.inf, base)),
+            at_the_limits._replace(wanted=np.isfinite(self._asked[parity]).any()),
+            point(np.full(len(swept), np.inf)),
+            *(point(np.where(swept, limit, base)) for limit in limits),
+            *(point(np.where(swept, 0.0, base), swept / one) if one else point(base) for one in penalties),
+            *(point(np.where(swept, 0.0, base), share=share) for share in shares),
+        ]
 
-    held_out = [
-        partial(data.out_of_fold, [rule(fold, place) for fold in folds]) for place in range(len(points))
-    ]
-    used = np.mean([fold.limits[: len(points), swept].max(axis=1, initial=0) for fold in folds], axis=0)
-    settings = [*limits, *penalties, *used[len(points) - len(shares) :]]
-    feasible = np.mean([fold.feasible[3 : len(points)] for fold in folds], axis=0) > 0.5
-    on_frontier = [*map(FrontierPoint, settings, feasible.tolist(), held_out[3:])]
-    return Alternatives(held_out[0](), held_out[1](), held_out[2](), on_frontier)
+    def job(self, without: int | None) -> Job:
+        """Solving at all of them, on the rows outside a fold."""
+        return self._other.job(without, self._points)
+
+    def held_out(self, folds: Sequence[PathSolutions]) -> Alternatives:
+        """The cross-validated policies, from the result of each fold's ``job``."""
+        other, count = self._other, len(self._points)
+        parity, data = other.layout.column("parity"), other.procedure.data
+
+        def rule(fold: PathSolutions, place: int) -> AnyRule:
+            # Limits that the best policy keeps anyway cost exactly nothing.
+            place = 0 if place == 1 and (fold.moments[0] <= self._asked)[parity].all() else place
+            return jax.tree.map(lambda array: array[place], fold.rule)
+
+        policies = [
+            partial(data.out_of_fold, [rule(fold, place) for fold in folds]) for place in range(count)
+        ]
+        used = np.mean([fold.limits[:count, other.swept].max(axis=1, initial=0) for fold in folds], axis=0)
+        settings = [*self._given, *used[3 + len(self._given) :]]
+        feasible = np.mean([fold.feasible[3:count] for fold in folds], axis=0) > 0.5
+        on_frontier = [*map(FrontierPoint, settings, feasible.tolist(), policies[3:])]
+        return Alternatives(policies[0](), policies[1](), policies[2](), on_frontier)
 
 
 def takeup_gap(figures: Performance, without_parity: Performance, without: Collection[str] = ()) -> Estimate:
@@ -197,6 +206,7 @@ def _settings(name: str, values: Any) -> list[float]:
     return numbers.tolist()
 
 
+@serial_blas()
 def frontier(
     study: Study,
     *,
@@ -237,7 +247,9 @@ def frontier(
     procedure = Procedure(data, "naive", Targets(asked.requested), solver or Solver(), denoise)
     kept, shares = asked.layout.inequality_limits(asked.requested), () if levels or prices else (1.0, *SHARES)
     other = OtherLimits(procedure, kept)
-    found = alternatives(other, np.inf + 0 * kept, limits=levels, penalties=prices, shares=shares)
+    wanted = AlternativeLimits(other, np.inf + 0 * kept, limits=levels, penalties=prices, shares=shares)
+    each = track(range(crossfit.folds), "Cross-validating the frontier")
+    found = wanted.held_out(jax.device_get([wanted.job(fold).start() for fold in each]))
     passed_over, scored = list(asked.warnings()), crossfit.scored()
     if asked.small_groups:
         passed_over.append(say("frontier-omits-groups", asked=asked))

@@ -25,7 +25,7 @@ from jaxenc.learning.constraints import Constraint, GapPenalty, Parity, Spend, T
 from jaxenc.learning.contact_list import ContactList, list_size
 from jaxenc.learning.cross_validation import cross_validate
 from jaxenc.learning.fit import Fit
-from jaxenc.learning.frontier import SHARES, OtherLimits, alternatives, frontier_around
+from jaxenc.learning.frontier import SHARES, AlternativeLimits, OtherLimits, frontier_around
 from jaxenc.learning.limit_checks import LimitChecks
 from jaxenc.learning.limits import StudyLimits, study_with
 from jaxenc.learning.methods.catalogue import DEFAULT_ALLOWANCE_SHARE, DEFAULT_METHOD, SPLITS
@@ -33,12 +33,14 @@ from jaxenc.learning.methods.common import DECLINED, FAILED, INFEASIBLE, OK, Tar
 from jaxenc.learning.policy_names import LEARNED, SINGLE
 from jaxenc.learning.procedure import Procedure, train
 from jaxenc.learning.readable import readable
+from jaxenc.learning.scheduling import compile_ahead, solve_folds
 from jaxenc.learning.spending import NO_CURVE, spending_curve
 from jaxenc.learning.training import TrainingData
 from jaxenc.policies.catalogue import class_name
 from jaxenc.progress import track
 from jaxenc.solver.settings import Solver
 from jaxenc.study.study import Study
+from jaxenc.threads import serial_blas
 from jaxenc.wording.sentences import say
 
 
@@ -104,6 +106,7 @@ def _request(
     return [*listed, GapPenalty(0.0)] if penalty else listed
 
 
+@serial_blas()
 def learn(
     study: Study,
     policy: Any = "auto",
@@ -185,6 +188,7 @@ def learn(
     targets, baseline = targets._replace(limits=limits.requested), _reference(crossfit, reference)
     asked = Procedure(data, method, targets, solver or Solver(), denoise, baseline)
     for _ in track([None], "Learning the policy"):
+        compile_ahead(asked)
         procedure, learned = train(asked)
         # The certificate would not survive being tried again at other limits.
         if people.given and learned.status == OK and method != "certified":
@@ -195,12 +199,13 @@ def learn(
     # Its figures on held-out rows, beside those of policies under other limits.
     other = OtherLimits(procedure, learned.effective)
     shorter = shorter_lists(other, scored.scores, learned)
-    validated = cross_validate(procedure, learned, scored)
     gaps = learned.effective if method == "pareto" else limits.layout.inequality_limits(limits.requested)
     traced = frontier and len(study.group_labels) > 1 and study.roles.treatment is not None
-    others = alternatives(other, gaps, shares=(1.0, *SHARES) if traced else ())
+    wanted = AlternativeLimits(other, gaps, shares=(1.0, *SHARES) if traced else ())
+    results, paths = solve_folds(procedure, wanted)
+    validated, others = cross_validate(procedure, learned, results, scored), wanted.held_out(paths)
     if not (data.is_tree or any(isinstance(one, Spend) for one in limits.constraints)):
-        crossfit.forget_splits()  # Nothing more is solved.
+        data.forget_splits()  # Nothing more is solved.
     comparison = Comparison(procedure, scored, validated, others)
     spending = spending_curve(other, scored, gaps, comparison.without_parity) if frontier else NO_CURVE
 

@@ -2,14 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from jaxenc.errors import DataError
 from jaxenc.estimation.folds import seed_keys
-from jaxenc.learning.limit_path import LimitPath, PathSolutions, solve_path
+from jaxenc.learning.limit_path import LimitPath, solve_path
 from jaxenc.learning.methods.catalogue import SPLITS, run_method, training_splits
 from jaxenc.learning.methods.common import INFEASIBLE, MethodResult, Plan, Targets
 from jaxenc.learning.program import Layout
@@ -18,14 +18,30 @@ from jaxenc.solver.compiling import compiled
 from jaxenc.solver.settings import Solver
 from jaxenc.solver.trees.prepared import Growth
 from jaxenc.solver.trees.rule import Tree, TreeRule
+from jaxenc.threads import blas_as_before
 
 
-def _run(kernel: Callable[..., Any], plan: Plan, *arguments: Any) -> Any:
-    """A kernel as one compiled program, or for a tree step by step, since its search runs on the host."""
-    if not isinstance(plan.policy, Tree):
-        return compiled(kernel)(plan, *arguments)
-    with jax.disable_jit():
-        return kernel(plan, *jax.device_put(arguments))
+class Job(NamedTuple):
+    """One call of a kernel."""
+
+    kernel: Callable[..., Any]
+    plan: Plan
+    arguments: tuple[Any, ...]
+
+    def lowered(self) -> jax.stages.Lowered:
+        """Its program. Compiling this spares ``start`` the wait."""
+        return compiled(self.kernel).lower(self.plan, *self.arguments)
+
+    def start(self) -> Any:
+        """Arrays that are still being computed. A tree's are ready, since its search runs on the host."""
+        if not isinstance(self.plan.policy, Tree):
+            return compiled(self.kernel)(self.plan, *self.arguments)
+        with jax.disable_jit(), blas_as_before():
+            return self.kernel(self.plan, *jax.device_put(self.arguments))
+
+    def run(self) -> Any:
+        """The result, as NumPy arrays."""
+        return jax.device_get(self.start())
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,19 +70,23 @@ class Procedure:
     def _key(self) -> Any:
         return seed_keys(self.data.crossfit.seed)[1]
 
-    def start(self, without: int | None = None) -> MethodResult:
-        """Run the method on the rows outside a fold. It returns at once, while the arrays are computed."""
-        data, denoised = self.data, training_splits(self.method) if self.denoise else ()
+    @property
+    def splits(self) -> dict[tuple[int, ...], bool]:
+        """The quarters in each of the method's splits, and whether its scores are denoised."""
+        return {one: self.denoise and one in training_splits(self.method) for one in SPLITS[self.method]}
+
+    def job(self, without: int | None = None) -> Job:
+        """Running the method on the rows outside a fold, for a ``MethodResult``."""
         splits = tuple(
-            data.split(quarters, without, self.reference, denoise=quarters in denoised)
-            for quarters in SPLITS[self.method]
+            self.data.split(quarters, without, self.reference, denoise=denoise)
+            for quarters, denoise in self.splits.items()
         )
-        plan = self._plan(self.method, data.limits.layout, without, final=without is None)
-        return _run(run_method, plan, splits, self.targets, self._key)
+        plan = self._plan(self.method, self.data.limits.layout, without, final=without is None)
+        return Job(run_method, plan, (splits, self.targets, self._key))
 
     def run(self) -> MethodResult:
         """The method's result on every row, as NumPy arrays."""
-        return jax.device_get(self.start())
+        return self.job().run()
 
     def along(
         self,
@@ -75,17 +95,17 @@ class Procedure:
         limits: np.ndarray,
         without: int | None = None,
         near: Any = None,
-    ) -> PathSolutions:
-        """Solve at each point of a path with no margin. Any regularisation is chosen at the ``limits``.
+    ) -> Job:
+        """Solving at each point of a path with no margin, for ``PathSolutions``.
 
-        If ``near`` is a tree, every solution keeps its splits.
+        Any regularisation is chosen at the ``limits``. If ``near`` is a tree, its splits are kept.
         """
         settled = Growth(int(near.depth), near) if isinstance(near, TreeRule) else None
         plan, split = (
             self._plan("naive", layout, without),
             self.data.split(without=without, denoise=self.denoise),
         )
-        return jax.device_get(_run(solve_path, plan, split, Targets(limits), path, self._key, settled))
+        return Job(solve_path, plan, (split, Targets(limits), path, self._key, settled))
 
 
 def train(procedure: Procedure) -> tuple[Procedure, MethodResult]:

@@ -119,6 +119,7 @@ class Split(NamedTuple):
         def pad(array: Array, axis: int = -1) -> Array:
             widths = [(0, 0)] * array.ndim
             widths[axis] = (0, rows - array.shape[axis])
+            array = array.astype(jax.dtypes.canonicalize_dtype(array.dtype), copy=False)
             return namespace(array).pad(array, widths)
 
         return jax.tree.map(pad, self._replace(features=None))._replace(features=pad(self.features, 0))

@@ -49,9 +49,8 @@ def _solved(other: OtherLimits, own: np.ndarray, limit: float, gaps: Any) -> dic
     points = [
         other.point(np.where(own, multiple * limit, curves[name]), elasticity) for name, multiple in places
     ]
-    folds: list[PathSolutions] = [
-        other.solve(fold, points) for fold in track(range(data.crossfit.folds), "Tracing the spending curve")
-    ]
+    each = track(range(data.crossfit.folds), "Tracing the spending curve")
+    folds: list[PathSolutions] = jax.device_get([other.job(fold, points).start() for fold in each])
     found: dict[str, Curve] = {name: {} for name in curves}
     for place, (name, multiple) in enumerate(places):
         if np.mean([fold.feasible[place] for fold in folds]) > 0.5:

@@ -101,13 +101,14 @@ class TrainingData:
             False: EncodedClass.of(AUTO_CLASSES[0] if self._automatic else policy, self.study, self.offers)
         }
         self._denoised: dict[tuple[tuple[int, ...], int | None], tuple[Callable[[], Denoised], bool]] = {}
+        self._latest: tuple[Any, Split] | None = None
         self.is_tree = isinstance(self._classes[False].policy, Tree)
         require_overlap(crossfit)
 
     def with_default_class(self) -> "TrainingData":
         """A tree's data with the class chosen automatically instead. The two share one effect model."""
         other = copy.copy(self)
-        other._automatic, other.is_tree = True, False
+        other._automatic, other.is_tree, other._latest = True, False, None
         other._classes = {False: EncodedClass.of(AUTO_CLASSES[0], self.study, self.offers)}
         return other
 
@@ -143,7 +144,32 @@ class TrainingData:
         *,
         denoise: bool = True,
     ) -> Split:
-        """The rows in ``quarters`` outside a fold. Every fold's split is padded to the same size."""
+        """The rows in ``quarters`` outside a fold, on the device. Every fold's has the same padded size."""
+        # A fold's procedure and its other limits ask for the same split in turn.
+        key = tuple(quarters), without, denoise
+        if self._latest is None or self._latest[0] != key:
+            self._latest = None
+            self._latest = key, jax.device_put(self._split(*key))
+        split = self._latest[1]
+        if reference is None:
+            return split
+        rows = self.crossfit.rows_of(quarters, without)
+        rows = rows if self._sampling is None else rows[self._sampling[rows] > 0]
+        return split._replace(reference=reference[..., rows]).padded(len(split.quarter))
+
+    def fit_models(self, quarters: Sequence[int], without: int | None, *, denoise: bool) -> None:
+        """Fit now the models that a split will need."""
+        if denoise:
+            self._learned_effects(quarters, without)
+        else:
+            self.crossfit.split(quarters, without)
+
+    def forget_splits(self) -> None:
+        """Free what only solving needs."""
+        self._latest = None
+        self.crossfit.forget_splits()
+
+    def _split(self, quarters: Sequence[int], without: int | None, denoise: bool) -> Split:
         study, crossfit = self.study, self.crossfit
         rows, scores = crossfit.split(quarters, without)
         self._require_groups(rows)
@@ -167,7 +193,7 @@ class TrainingData:
             sample,
             crossfit.quarter[rows],
             None if self.limits.custom is None else self.limits.custom[..., rows],
-            None if reference is None else reference[..., rows],
+            None,
             denoised,
             Events(study._assigned[..., rows], jumps),
             None if self.allowed is None else self.allowed[..., rows],

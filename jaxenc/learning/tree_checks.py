@@ -28,7 +28,7 @@ def default_policy(procedure: Procedure) -> OutOfFoldPolicy | None:
     data = procedure.data.with_default_class()
     default = replace(procedure, data=data, solver=Solver())
     folds = track(range(data.crossfit.folds), "Comparing the tree with the default policy")
-    results = jax.device_get([default.start(fold) for fold in folds])
+    results = jax.device_get([default.job(fold).start() for fold in folds])
     if any(result.status == FAILED for result in results):
         return None
     return data.out_of_fold([result.solution.rule for result in results])

@@ -5,7 +5,7 @@ constraints are measured, and summing block by block keeps float32 accurate at t
 block the rows run along the last axis, where they vectorise and can be sharded.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -108,6 +108,23 @@ def over_blocks(function: Callable[[Blocks], jax.Array], blocks: Blocks) -> jax.
     return jax.lax.map(function, blocks).sum(axis=0)
 
 
+def over_pieces(function: Callable[[Blocks], jax.Array], block: Blocks, count: int) -> jax.Array:
+    """The sum of ``function`` over ``count`` equal pieces of one block. It must be linear in the scores."""
+    rows = block.weights.shape[0]
+    size = -(-rows // count)
+
+    def piece(first: jax.Array) -> jax.Array:
+        # The last piece reaches back to be whole, and scores nothing for the rows that it repeats.
+        start = jnp.minimum(first, rows - size)
+        some = jax.tree.map(lambda array: jax.lax.dynamic_slice_in_dim(array, start, size, -1), block)
+        scores, expected = jax.tree.map(
+            lambda lines: jnp.where(start + jnp.arange(size) >= first, lines, 0), (some.scores, some.expected)
+        )
+        return function(some._replace(scores=scores, expected=expected))
+
+    return function(block) if count == 1 else jax.lax.map(piece, size * jnp.arange(count)).sum(axis=0)
+
+
 def block_at(blocks: Blocks, index: jax.Array | int) -> Blocks:
     """The block at ``index``, modulo the number of blocks."""
     count = blocks.weights.shape[0]
@@ -142,7 +159,20 @@ def _arrange(
             jnp.take(columns, index + count * jnp.arange(rows), axis=0, mode="fill", fill_value=0).T
         )
 
-    arranged = jax.lax.map(block, jnp.arange(first or count))
+    return _sharded(jax.lax.map(block, jnp.arange(first or count)), devices)
+
+
+def _arrange_lines(lines: Sequence[jax.Array], count: int, devices: int) -> jax.Array:
+    """Several [c, n] arrays as one [count, Σc, rows], with the rows dealt as ``_arrange`` deals them."""
+
+    def dealt(some: jax.Array) -> jax.Array:
+        padded = jnp.pad(some, ((0, 0), (0, -some.shape[1] % (count * devices))))
+        return padded.reshape(len(some), padded.shape[1] // count, count).transpose(2, 0, 1)
+
+    return _sharded(jnp.concatenate([*map(dealt, lines)], axis=1), devices)
+
+
+def _sharded(arranged: jax.Array, devices: int) -> jax.Array:
     if devices == 1:
         return arranged
     mesh = Mesh(np.array(jax.local_devices()), ("rows",), axis_types=(AxisType.Auto,))
@@ -191,7 +221,7 @@ def scale_scores(problem: Problem, count: int, devices: int) -> Scaled:
     denoised, width = problem.expected is not None, 1 + problem.lifts.shape[0]
     given = [problem.gain[None], problem.lifts, *jax.tree.leaves(problem.expected), *masks]
     flat = [problem.weights[None], *(lines.reshape(-1, rows) for lines in given)]
-    arranged = _arrange(jnp.concatenate(flat).T, count, devices)
+    arranged = _arrange_lines(flat, count, devices)
     weights, allowed = arranged[:, 0] / arranged[:, 0].sum(axis=1).sum(), None
     scores = arranged[:, 1:].reshape(count, -1, *arms, arranged.shape[-1])
     if masks:

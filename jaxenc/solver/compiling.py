@@ -20,6 +20,6 @@ def compiler_options() -> dict[str, Any]:
 
 
 @cache
-def compiled(kernel: Callable[..., Any]) -> Callable[..., Any]:
+def compiled(kernel: Callable[..., Any]) -> jax.stages.Wrapped:
     """A kernel whose first argument is static, jitted for the host. It cannot go inside another jit."""
     return jax.jit(kernel, static_argnums=0, compiler_options=compiler_options())

@@ -9,7 +9,7 @@ import optax
 
 from jaxenc.estimation.arms import any_arm
 from jaxenc.solver import multipliers as dual
-from jaxenc.solver.blocks import Blocks, Scaled, block_at, over_blocks
+from jaxenc.solver.blocks import Blocks, Scaled, block_at, over_blocks, over_pieces
 from jaxenc.solver.decisions import masked
 from jaxenc.solver.model import PolicyClass, Variables
 from jaxenc.solver.settings import Schedule
@@ -19,6 +19,8 @@ from jaxenc.solver.surrogates import curvature_bound, total_weight, within
 BATCH_MEASURE_ROWS = 16_384
 """A block of this many rows steers the multipliers well enough. The iterates are then measured on every row
 at the end, which reads the data once and not once a round."""
+TOGETHER, PIECE = 48, 4096
+"""So many policies are then measured at once on so many rows: one matrix product, within the cache."""
 WARM_UP = 2
 REACH = 0.15
 """On denoised scores, a multiplier's step moves them by about this share of their mean absolute size."""
@@ -167,9 +169,12 @@ class Primal(NamedTuple):
 
     def measure_all(self, stacked: Variables) -> jax.Array:
         """The totals of many policies, in one pass over the rows."""
-        return over_blocks(
-            lambda block: jax.lax.map(partial(self._totals, block=block), stacked), self.blocks
-        )
+        pieces = 1 if self.schedule.shard else -(-self.blocks.weights.shape[1] // PIECE)
+
+        def together(block: Blocks) -> jax.Array:
+            return jax.lax.map(partial(self._totals, block=block), stacked, batch_size=TOGETHER)
+
+        return over_blocks(lambda block: over_pieces(together, block, pieces), self.blocks)
 
 
 class _Game(NamedTuple):

@@ -1,4 +1,4 @@
-"""Choosing a network's weight decay and stopping round on held-out scores, as one batched search."""
+"""A network's weight decay and stopping round: by a rule, or by one batched search on held-out scores."""
 
 from dataclasses import replace
 
@@ -14,8 +14,10 @@ from jaxenc.solver.problem import Problem
 from jaxenc.solver.settings import Schedule
 from jaxenc.solver.surrogates import logistic, within
 
-DECAYS = (0.25, 0.1, 0.04)
+DECAY = 0.06
 """In units of √(d/n), the size of a chance correlation between the scores and a hidden unit."""
+DECAYS = (0.25, 0.1, 0.04)
+"""The search's candidates, in the same unit."""
 LOOSER = 3
 """The logistic loss punishes overconfident logits, which a decision does not mind, and the final network has
 more rows than the candidates had. So it gets this much less decay, and this many times the rounds."""
@@ -27,7 +29,32 @@ MOST_BLOCKS = 64
 """Held-out blocks beyond these add time and no precision that matters."""
 
 
+def _chance_correlation(problem: Problem) -> jax.Array:
+    """√(d/n), where n is the effective number of rows once the loss has weighted each by its gain."""
+    assert problem.weights is not None
+    gain = problem.gain if problem.expected is None else problem.expected[0]
+    gain = gain if problem.allowed is None else jnp.where(problem.allowed, gain, 0)
+    weight = largest(gain, gain.ndim > 1) * problem.weights
+    share = weight / (weight.sum() + jnp.finfo(weight.dtype).tiny)
+    return jnp.sqrt(problem.features.shape[1] * (share**2).sum())
+
+
 def regularise(problem: Problem, policy: PolicyClass, schedule: Schedule, key: jax.Array) -> Regularisation:
+    """The weight decay and the stopping round for a completed problem.
+
+    The built-in networks follow a rule, which does as well as the search: on a few thousand rows, held-out
+    scores are too noisy to improve on it. The rule does not suit embeddings or a model of unknown form.
+    """
+    rounds = jnp.array(schedule.rounds)
+    if schedule.weight_decay is not None:
+        return Regularisation(jnp.array(float(schedule.weight_decay)), rounds)
+    if policy.has_linear_path and not policy.unscaled:
+        # Each encouragement's logit has only its share of the loss to set against the decay.
+        return Regularisation(DECAY * _chance_correlation(problem) / (policy.arms - 1) ** 0.5, rounds)
+    return _search(problem, policy, schedule, key)
+
+
+def _search(problem: Problem, policy: PolicyClass, schedule: Schedule, key: jax.Array) -> Regularisation:
     """The weight decay and the stopping round with the least held-out loss.
 
     A short pilot finds the multipliers, so that candidates are judged on the score that they will really
@@ -35,15 +62,8 @@ def regularise(problem: Problem, policy: PolicyClass, schedule: Schedule, key: j
     policy. A network is switched off only if its linear path alone is a standard error better. A branch kept
     in error costs little once it is decayed, and one dropped in error can cost most of the gain.
     """
-    rounds = jnp.array(schedule.rounds)
-    if schedule.weight_decay is not None:
-        return Regularisation(jnp.array(float(schedule.weight_decay)), rounds)
-
     scaled = scale(problem, policy, schedule, at_least=FOLDS)
-    blocks = scaled.blocks
-    weight = largest(blocks.targets[:, 0], blocks.several)
-    effective_rows = weight.sum() ** 2 / ((weight**2).sum() + 1e-30) + 1
-    decays = jnp.array(DECAYS) * jnp.sqrt(blocks.features.shape[1] / effective_rows)
+    blocks, decays = scaled.blocks, jnp.array(DECAYS) * _chance_correlation(problem)
     candidates = Regularisation(
         jnp.concatenate([decays[:1] * 2, decays]),
         jnp.array([0 if policy.has_linear_path else schedule.rounds] + [schedule.rounds] * len(DECAYS)),
@@ -85,7 +105,7 @@ def regularise(problem: Problem, policy: PolicyClass, schedule: Schedule, key: j
     total = extra.sum(axis=-1)
     if not policy.has_linear_path:
         # Its parameters must go on learning to follow the multipliers, so only the decay is chosen.
-        return Regularisation(candidates.weight_decay[jnp.argmin(total[:, -1])], rounds)
+        return Regularisation(candidates.weight_decay[jnp.argmin(total[:, -1])], candidates.rounds[0])
     candidate, checkpoint = jnp.unravel_index(jnp.argmin(total.at[0].set(jnp.inf)), total.shape)
     error = extra[candidate, checkpoint].std() * np.sqrt(extra.shape[-1])
     stop = jnp.where(total[candidate, checkpoint] < error, (checkpoint + 1) * segment * LOOSER, 0)
