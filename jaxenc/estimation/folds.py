@@ -4,15 +4,19 @@ from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from jaxenc.estimation.moments import Array
+from jaxenc.estimation.moments import Array, namespace
 
 QUARTERS = 4
 
 
-def shuffled_places(key: jax.Array, stratum: jax.Array) -> jax.Array:
+def shuffled_places(key: jax.Array, stratum: Array) -> Array:
     """Each unit's place in a random order that keeps each stratum together, so that dealing spreads it."""
-    order = jnp.lexsort((jax.random.bits(key, stratum.shape, jnp.uint32), stratum))
+    bits = jax.random.bits(key, stratum.shape, jnp.uint32)
+    if namespace(stratum) is np:  # It sorts several times as fast, and has nothing to compile.
+        return np.argsort(np.argsort(stratum.astype(np.int64) << 32 | np.asarray(bits), kind="stable"))
+    order = jnp.lexsort((bits, stratum))
     return jnp.zeros_like(order).at[order].set(jnp.arange(len(order)), unique_indices=True)
 
 

@@ -1,6 +1,5 @@
 """Dividing a study's rows into folds, or into two studies. Clusters stay whole, and groups and arms even."""
 
-import jax
 import numpy as np
 
 from jaxenc.errors import DataError
@@ -27,7 +26,7 @@ def places(study: Study, folds: object, seed: int) -> np.ndarray:
         )
     # The padding is a stratum that comes last, so it takes no unit's place.
     padded = np.pad(strata, (0, rounded_up(len(strata), 4) - len(strata)), constant_values=strata.max() + 1)
-    return np.asarray(jax.jit(shuffled_places)(seed_keys(seed)[0], padded), np.intp)[study._unit]
+    return shuffled_places(seed_keys(seed)[0], padded)[study._unit]
 
 
 def hold_out(study: Study, share: float, seed: int) -> tuple[Study, Study, np.ndarray]:

@@ -42,13 +42,11 @@ def solve_path(
     def solve(limits: jax.Array, elasticity: jax.Array) -> PathSolutions:
         problem, aim = prepared.problem.with_elasticity(elasticity), limits - prepared.baseline
         iterates = problem.search(aim)
-        solution = problem.conclude(iterates, problem.mix(iterates, aim, problem.limit_unit, True), aim)
-        return PathSolutions(
-            solution.rule,
-            solution.feasible,
-            limits,
-            prepared.program.estimate(prepared.probability(solution)),
-        )
+        # No policy reaches this stand-in for an absent limit, from which a violation gives back the moment.
+        finite = jnp.minimum(aim, 2 * problem.limit_unit)
+        solution = problem.conclude(iterates, problem.mix(iterates, aim, problem.limit_unit, True), finite)
+        moments = solution.violation + finite + prepared.baseline
+        return PathSolutions(solution.rule, solution.feasible, limits, moments)
 
     def advance(gap: jax.Array, point: LimitPath) -> tuple[jax.Array, PathSolutions]:
         given = point.limits + point.shares * jnp.maximum(gap, 0), point.elasticity
