@@ -182,6 +182,11 @@ class EffectFitter:
 
         return own, richer
 
+    def forget_splits(self) -> None:
+        """Free the denoised scores and the scaled inputs."""
+        self._denoised.clear()
+        vars(self).pop("_scaled", None)
+
     def _denoise_split(
         self, quarters: Sequence[int], without: Without, choose: bool, everyone: bool
     ) -> tuple[Denoised, bool]:

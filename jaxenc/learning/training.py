@@ -101,6 +101,7 @@ class TrainingData:
             False: EncodedClass.of(AUTO_CLASSES[0] if self._automatic else policy, self.study, self.offers)
         }
         self._denoised: dict[tuple[tuple[int, ...], int | None], tuple[Callable[[], Denoised], bool]] = {}
+        self._richer: dict[int | None, bool] = {}
         self._latest: tuple[Any, Split] | None = None
         self.is_tree = isinstance(self._classes[False].policy, Tree)
         require_overlap(crossfit)
@@ -127,8 +128,9 @@ class TrainingData:
 
     def policy_class(self, without: int | None = None) -> EncodedClass:
         """The policy class for the rows outside a fold."""
-        richer = self._automatic and self._learned_effects(self._choosing, without)[1]
-        if richer not in self._classes:
+        if self._automatic and without not in self._richer:
+            self._richer[without] = self._learned_effects(self._choosing, without)[1]
+        if (richer := self._automatic and self._richer[without]) not in self._classes:
             self._classes[richer] = EncodedClass.of(AUTO_CLASSES[1], self.study, self.offers)
         return self._classes[richer]
 
@@ -165,8 +167,10 @@ class TrainingData:
             self.crossfit.split(quarters, without)
 
     def forget_splits(self) -> None:
-        """Free what only solving needs."""
+        """Free what only solving needs. A split that is asked for later is fitted again."""
         self._latest = None
+        self._denoised.clear()
+        self._effects.forget_splits()
         self.crossfit.forget_splits()
 
     def _split(self, quarters: Sequence[int], without: int | None, denoise: bool) -> Split:

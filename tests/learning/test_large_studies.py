@@ -127,3 +127,12 @@ def test_padding_moves_nobody_to_another_fold(table, rows):
     study = study_of(table.head(rows))
     unpadded = shuffled_places(seed_keys(7)[0], 2 * study.group + study.arm)
     np.testing.assert_array_equal(places(study, 5, 7), unpadded)
+
+
+@pytest.mark.quick
+def test_a_program_that_was_compiled_ahead_is_not_compiled_again(table, caplog):
+    study = study_of(table.head(700)).replace(covariates=["x1", "x2", "x7"])
+    with caplog.at_level("DEBUG", "jax._src.dispatch"):
+        je.learn(study, "linear", je.Budget(0.3), nuisance="glm", solver=je.Solver(rounds=13))
+    finished = [message for message in caplog.messages if "Finished XLA compilation" in message]
+    assert [sum(name in message for message in finished) for name in ("run_method", "solve_path")] == [1, 1]
