@@ -39,10 +39,12 @@ def totals(scores: jax.Array, logits: jax.Array) -> jax.Array:
     """
     if logits.ndim == 1:
         return jnp.where(logits[None, :] > 0, scores, 0).sum(axis=1)
-    # This picks what ``decide`` would. Given its mask, XLA works that out again for every score.
+    # This picks what ``decide`` would. Given its mask, XLA works that out again for every score. Multiplying
+    # by 0 or 1 is exact, and on a CPU is several times as fast as a chain of selections.
     best, picked = jnp.zeros_like(logits[0]), jnp.zeros_like(scores[:, 0])
     for arm, line in enumerate(logits):
-        picked, best = jnp.where((line > best)[None, :], scores[:, arm], picked), jnp.maximum(best, line)
+        ahead = (line > best).astype(scores.dtype)[None, :]
+        picked, best = ahead * scores[:, arm] + (1 - ahead) * picked, jnp.maximum(best, line)
     return picked.sum(axis=1)
 
 
