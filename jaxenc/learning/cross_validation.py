@@ -58,17 +58,29 @@ class CrossValidation(NamedTuple):
     rules: list[Any]  # those behind the held-out chances, one for each fold; none for a lottery
 
 
+class Alike(NamedTuple):
+    """Whether the policy was trained on one gain for everyone, and whether each fold's was as well."""
+
+    final: bool
+    every_fold: bool
+
+
+def gains_alike(procedure: Procedure) -> Alike:
+    """What the effect models behind a procedure's policies found."""
+    data, last = procedure.data, training_splits(procedure.method)[-1]
+    final = bool(procedure.denoise and data.gains_alike(last))
+    return Alike(final, final and all(data.gains_alike(last, fold) for fold in range(data.crossfit.folds)))
+
+
 def cross_validate(
-    procedure: Procedure, learned: MethodResult, results: Sequence[MethodResult], scored: Scored
+    procedure: Procedure, learned: MethodResult, results: Sequence[MethodResult], alike: Alike, scored: Scored
 ) -> CrossValidation:
     """Held-out chances from a procedure's ``results`` without each fold. ``learned`` is that on every row."""
-    data, folds = procedure.data, range(procedure.data.crossfit.folds)
     if any(result.status == FAILED for result in results):
         raise DataError("Training diverged in cross-validation. Lower the optimiser's learning rate.")
-    failed, last = sum(int(result.status != OK) for result in results), training_splits(procedure.method)[-1]
+    data, failed = procedure.data, sum(int(result.status != OK) for result in results)
     final, final_single = data.chances(learned.solution.rule), data.chances(learned.solution.single)
-    uniform = procedure.denoise and data.gains_alike(last)
-    if uniform and not all(data.gains_alike(last, fold) for fold in folds):
+    if alike.final and not alike.every_fold:
         # Some folds targeted, but the policy handed over has learned nothing of anyone's outcome.
         policy, single = OutOfFoldPolicy(final), OutOfFoldPolicy(final_single)
         return CrossValidation(policy, single, True, say("figures-of-the-lottery"), [], failed, [])
@@ -76,5 +88,5 @@ def cross_validate(
     policy, moved = reconcile(scored, data.out_of_fold(rules), final)
     single, _ = reconcile(scored, data.out_of_fold([one.solution.single for one in results]), final_single)
     return CrossValidation(
-        policy, single, uniform, say("figures-cross-validated", moved=moved), moved, failed, rules
+        policy, single, alike.final, say("figures-cross-validated", moved=moved), moved, failed, rules
     )

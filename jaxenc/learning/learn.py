@@ -23,7 +23,7 @@ from jaxenc.learning.caps import shorter_lists
 from jaxenc.learning.comparisons import Comparison
 from jaxenc.learning.constraints import Constraint, GapPenalty, Parity, Spend, TakeupParity, as_constraints
 from jaxenc.learning.contact_list import ContactList, list_size
-from jaxenc.learning.cross_validation import cross_validate
+from jaxenc.learning.cross_validation import cross_validate, gains_alike
 from jaxenc.learning.fit import Fit
 from jaxenc.learning.frontier import SHARES, AlternativeLimits, OtherLimits, frontier_around
 from jaxenc.learning.limit_checks import LimitChecks
@@ -203,9 +203,10 @@ def learn(
     traced = frontier and len(study.group_labels) > 1 and study.roles.treatment is not None
     wanted = AlternativeLimits(other, gaps, shares=(1.0, *SHARES) if traced else ())
     results, paths = solve_folds(procedure, wanted)
-    validated, others = cross_validate(procedure, learned, results, scored), wanted.held_out(paths)
+    alike = gains_alike(procedure)
     if not (data.is_tree or any(isinstance(one, Spend) for one in limits.constraints)):
         data.forget_splits()  # Nothing more is solved.
+    validated, others = cross_validate(procedure, learned, results, alike, scored), wanted.held_out(paths)
     comparison = Comparison(procedure, scored, validated, others)
     spending = spending_curve(other, scored, gaps, comparison.without_parity) if frontier else NO_CURVE
 
