@@ -125,7 +125,7 @@ def test_a_long_column_of_measures_is_read_as_a_short_one_is(odd):
 @pytest.mark.parametrize("rows", [301, 4_200])
 def test_padding_moves_nobody_to_another_fold(table, rows):
     study = study_of(table.head(rows))
-    unpadded = shuffled_places(seed_keys(7)[0], 2 * study.group + study.arm)
+    unpadded = shuffled_places(seed_keys(7)[0], jax.numpy.asarray(2 * study.group + study.arm))
     np.testing.assert_array_equal(places(study, 5, 7), unpadded)
 
 
