@@ -2,7 +2,7 @@
 
     python experiments/accelerator.py [--rows 1000 16000] [--measure]
 
-The counts come from the program as compiled for this machine. XLA counts a loop's body once, so each body is
+The counts come from its programs as compiled for this machine. XLA counts a loop's body once, so each body is
 multiplied here by its turns. A loop whose turns depend on the data, such as the simplex method's, is given
 TURNS, and a choice is given its dearest branch. With --measure, batches of several widths are also timed on
 the first device. All data are simulated.
@@ -19,7 +19,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxenc.sweeps.batches import batched, preferred_width, program_for
+from jaxenc.sweeps.batches import CompiledBatch, preferred_width, program_for
 from jaxenc.sweeps.config import read_config
 from jaxenc.sweeps.grid import Grid
 
@@ -108,13 +108,13 @@ def main():
     options = parser.parse_args()
     config = {"simulators": "linear", "rows": options.rows, "policies": options.policies, "seeds": 1}
     config |= {"population": 125_000, "limits": {"budget": 0.3, "takeup_gap": 0.15}}
-    queues = Grid(read_config(config), (), None).pending(pd.DataFrame({"cell": [], "seed": []}), 1, 8.0)
+    chunks = Grid(read_config(config), (), None).pending(pd.DataFrame({"cell": [], "seed": []}), 1, 8.0)
     print(f"{jax.devices()[0].device_kind}, JAX {jax.__version__}. A batch shares its kernels.")
     print("| Policy | Rows | GFLOP | GB | Kernels | ESTIMATED ms at a width of 1, 64, 1,024 | Measured ms |")
     print("|---" * 7 + "|")
-    for (chunk,) in queues:
-        spec, (program, (arguments, *_)) = chunk.spec.value, program_for(chunk)
-        counted = count(program.copies[0].as_text())
+    for chunk in chunks:
+        spec, program = chunk.spec, program_for(chunk)
+        counted = sum((count(copies[0].as_text()) for copies in program.stages), Counter())
         operations, moved = (counted[key] / program.width for key in ("operations", "bytes"))
         busy = max(operations / options.teraflops, moved / options.terabytes) / 1e9
         estimates = [
@@ -122,13 +122,13 @@ def main():
         ]
         measured = []
         for width in sorted({1, preferred_width(spec.rows)}) if options.measure else [program.width]:
-            run = program.copies[0] if width == program.width else jax.jit(batched(spec))
-            jax.block_until_ready(run(seeds := np.arange(width, dtype=np.int32), *arguments))
+            batch, seeds = CompiledBatch.of(chunk, width), jax.device_put(np.arange(width, dtype=np.int32))
+            jax.block_until_ready(batch.start(seeds, 0, {}))
             start = time.perf_counter()
-            jax.block_until_ready(run(seeds, *arguments))
+            jax.block_until_ready(batch.start(seeds, 0, {}))
             measured.append(f"{1e3 * (time.perf_counter() - start) / width:.3g} at {width}")
         cells = (
-            type(spec.plan.policy).__name__,
+            type(spec.policies[0].value).__name__,
             f"{spec.rows:,}",
             f"{operations / 1e9:.2g}",
             f"{moved / 1e9:.2g}",

@@ -31,7 +31,7 @@ def deal(place: Array, folds: int) -> tuple[Array, Array]:
     return place % folds, (place // folds) % QUARTERS
 
 
-def requarter(fold: Array, quarter: Array, quarters: Sequence[int]) -> Array:
+def requarter(fold: Array, quarter: Array, quarters: Sequence[int] | Array) -> Array:
     """Deal the rows of some ``quarters`` into four again. The rows of all four keep their own."""
     return quarter if len(quarters) == QUARTERS else (fold + 2 * quarter) % QUARTERS
 

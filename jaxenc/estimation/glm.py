@@ -5,6 +5,7 @@ and ``vmap`` for sweeps.
 """
 
 from collections.abc import Callable
+from functools import partial, reduce
 from typing import NamedTuple
 
 import jax
@@ -58,10 +59,19 @@ def indicator_steps(columns: Array) -> Array:
     return (high - low)[:, 0] * ((columns == low) | (columns == high)).all(axis=1)
 
 
+def _has_few_pairs(columns: Array) -> bool:
+    """Whether every product of two of the [d, n] columns would fit in a cache."""
+    return len(columns) * columns.size <= 2**19
+
+
 def _scatter(columns: Array, centre: Array, mass: Array) -> Array:
     """The weighted sums of products of the centred columns, [d, d]."""
     if sparse.issparse(columns):
         return ((columns * mass) @ columns.T).toarray() - mass.sum() * np.outer(centre, centre)
+    if namespace(columns, mass) is jnp and _has_few_pairs(columns):
+        # The folds share these products, which makes all their sums one matrix product.
+        pairs = (columns[:, None, :] * columns[None, :, :]).reshape(-1, columns.shape[1])
+        return product(pairs, mass).reshape(len(columns), -1) - mass.sum() * jnp.outer(centre, centre)
     scaled = (columns - centre[:, None]) * namespace(mass).sqrt(mass)[None, :]
     return product(scaled, scaled.T)
 
@@ -210,14 +220,17 @@ def cross_fit_glm(
     columns = (columns - columns.mean(axis=1, keepdims=True)) / jnp.where(spread > 0, spread, 1.0)
     steps = indicator_steps(columns)
 
-    def fill(job: Array, predicted: Array) -> Array:
-        model, held_out = job // folds, fold == job % folds
-        train = training_rows(~held_out & (weights > 0), wanted[model])
-        target, sample = targets[model], Sample(weights * train, cluster)
+    def predict(target: Array, known: Array, held_out: Array) -> Array:
+        sample = Sample(weights * training_rows(~held_out & (weights > 0), known), cluster)
         fitted = fit_glm(columns, target, sample.weights, steps, design_effect(target, sample))
-        return predicted.at[model].set(jnp.where(held_out, fitted.predict(columns), predicted[model]))
+        return jnp.where(held_out, fitted.predict(columns), 0.0)
 
-    predicted = jax.lax.fori_loop(0, len(targets) * folds, fill, jnp.zeros(targets.shape))
+    def by_fold(model: tuple[Array, Array]) -> Array:
+        masks = fold[None, :] == jnp.arange(folds)[:, None]
+        at_once = folds if _has_few_pairs(columns) else None
+        return reduce(jnp.add, jax.lax.map(partial(predict, *model), masks, batch_size=at_once))
+
+    predicted = jax.lax.map(by_fold, (targets, wanted))
     takeup, expected, chances = jnp.split(predicted, [arms, 2 * arms])
     encouraged = without_control(in_arm)
     if propensity is None:

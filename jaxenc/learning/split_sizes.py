@@ -12,6 +12,8 @@ MOST_ROWS = 2_000_000
 """A policy is trained on about this many rows at most, which fix a share to within 0.001. Its figures still
 come from every row."""
 LEAST_OF_A_GROUP = 200_000
+SIZES = ((4096, 1), (8192, 2), (32_768, 4))
+"""Up to so many rows, there are so many padded sizes to each doubling. Beyond, there are sixteen."""
 
 
 def sampling_weights(study: Study, seed: int) -> np.ndarray | None:
@@ -29,11 +31,19 @@ def sampling_weights(study: Study, seed: int) -> np.ndarray | None:
     return ((np.random.default_rng(seed).random(len(chance)) < chance) / chance)[unit]
 
 
+def shared_size(rows: int) -> int:
+    """The size to which so many rows are padded, so that similar studies and splits share a program.
+
+    The fewer the rows, the less padding costs beside compiling, and so the coarser the sizes.
+    """
+    return rounded_up(max(rows, 1024), next((count for most, count in SIZES if rows <= most), 16))
+
+
 def padded_size(rows: int, policy: PolicyClass | Tree, study: Study) -> int:
-    """The size to which a split is padded, so that studies and splits of similar size share a program.
+    """A split's size on the device.
 
     Padding would change a network's minibatches, so it has none unless clusters make its splits unequal.
     """
-    if isinstance(policy, Linear) and rows <= policy.schedule().batch_size:
-        return rounded_up(rows, 4)
-    return rounded_up(rows, 16) if isinstance(policy, Linear) or study.cluster is not None else rows
+    if isinstance(policy, Linear):
+        return shared_size(rows)
+    return rows if study.cluster is None else rounded_up(rows, 16)

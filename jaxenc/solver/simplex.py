@@ -72,6 +72,7 @@ def _maximise(tableau: _Tableau, objective: jax.Array) -> _Tableau:
     return jax.lax.while_loop(lambda carry: carry[2] & (carry[1] < most), step, start)[0]
 
 
+@jax.jit  # Its shapes do not depend on the rows, so one trace serves many programs.
 def best_mixture(
     values: jax.Array, excess: jax.Array, give: jax.Array | None = None, elasticity: jax.Array | None = None
 ) -> Mixture:

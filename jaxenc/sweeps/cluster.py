@@ -10,8 +10,8 @@ from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 from jaxenc.errors import DataError, emit
-from jaxenc.sweeps.batches import release_memory
 from jaxenc.sweeps.dispatch import Pool
+from jaxenc.sweeps.programs import release_memory
 from jaxenc.wording.sentences import say
 
 PATIENCE = 120.0

@@ -1,6 +1,6 @@
 """What ``Encoder`` does to a simulator's columns, as a pure function of arrays."""
 
-from typing import NamedTuple
+from dataclasses import dataclass, field
 
 import jax
 import jax.numpy as jnp
@@ -17,13 +17,15 @@ def levels_of(simulator: Simulator, with_group: bool) -> tuple[int, ...]:
     return (*own, simulator.groups if simulator.groups > 2 else 0)
 
 
-class Encoding(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Encoding:
     """Numbers are standardised. A category becomes an indicator for each level, or stays a code."""
 
     centre: jax.Array  # [d]
     factor: jax.Array  # [d]
-    levels: tuple[int, ...]
-    coded_above: float  # a category with more levels than this stays a code
+    levels: tuple[int, ...] = field(metadata={"static": True})
+    coded_above: float = field(metadata={"static": True})  # a category with more levels stays a code
 
     @classmethod
     def of(cls, columns: jax.Array, levels: tuple[int, ...], coded_above: float) -> "Encoding":

@@ -15,17 +15,19 @@ from jaxenc.datasets.simulator import Simulator, checked_draw, data_key
 from jaxenc.errors import DataError, suggest
 from jaxenc.learning.constraints import Constraint, MomentLimit
 from jaxenc.learning.methods.catalogue import DEFAULT_ALLOWANCE_SHARE, SPLITS
-from jaxenc.learning.methods.common import Plan, Targets
+from jaxenc.learning.methods.common import Targets
 from jaxenc.learning.named_limits import NAMED_LIMITS, NamedLimit
 from jaxenc.policies.catalogue import AUTO, AUTO_CLASSES, CLASSES, TREE, bind
 from jaxenc.solver.model import PolicyClass
 from jaxenc.solver.settings import Solver
 from jaxenc.solver.trees.rule import Tree
-from jaxenc.sweeps.batches import Chunk, Keyed
+from jaxenc.sweeps.batches import Chunk
 from jaxenc.sweeps.config import Config
 from jaxenc.sweeps.encoding import levels_of
+from jaxenc.sweeps.programs import Keyed
 from jaxenc.sweeps.replicate import ReplicateSpec
 from jaxenc.sweeps.truth import ALWAYS_MEASURED, Named, layout_of, measurable
+from jaxenc.threads import in_parallel
 from jaxenc.wording.sentences import say
 
 TRIAL_ROWS = 10_000
@@ -69,6 +71,9 @@ class Grid:
         self._policies: dict[tuple[str, str], tuple[PolicyClass, ...]] = {}
         self._shapes: dict[str, tuple] = {}
         self._own_policies = set(own_policies)
+        # Each trial draw compiles, so ours do so side by side. The user's need not be safe in threads.
+        ours = [one for name, one in self.simulators.items() if name not in own_simulators]
+        in_parallel(lambda one: checked_draw(one, data_key(0), TRIAL_ROWS), ours)
         for simulator in self.simulators.values():
             self._try_out(simulator, simulator.name in own_simulators, own_policies)
         # The user's objects may differ from one sweep to the next under the same names.
@@ -162,25 +167,27 @@ class Grid:
         named = ALWAYS_MEASURED | self.limits
         return Keyed((self._token, name, *settings), (self.simulators[name], *settings, named))
 
-    def _spec(self, cell: Mapping[str, Any]) -> Keyed:
-        config, own = self.config, cell["simulator"]
+    def _spec(self, cell: Mapping[str, Any]) -> ReplicateSpec:
+        config, own, policy = self.config, cell["simulator"], cell["policy"]
+        names = [name for name in self.simulators if self._shapes[name] == self._shapes[own]]
         # Only built-in classes are sure to be the same for every simulator of one shape.
-        alike = [name for name in self.simulators if self._shapes[name] == self._shapes[own]]
-        names = [own] if cell["policy"] in self._own_policies else alike
-        layout = layout_of(self.limits, self.simulators[own].groups)
-        method = "one-stage" if cell["method"] == "naive" else cell["method"]
-        policy, *richer = self._policies[names[0], cell["policy"]]
-        settings = (
+        policies = (
+            Keyed((self._token, own, policy) if policy in self._own_policies else one, one)
+            for one in self._policies[own, policy]
+        )
+        return ReplicateSpec(
+            Keyed((self._token, *names), tuple(self.simulators[name] for name in names)),
+            cell["rows"],
+            cell["method"],
+            tuple(policies),
+            layout_of(self.limits, self.simulators[own].groups),
+            self.solver,
             config.nuisance,
             config.folds,
             config.sees_group,
             config.reference,
             cell.get("denoise", False),
         )
-        key = (self._token, *names, cell["rows"], method, cell["policy"], layout, self.solver, *settings)
-        simulators = tuple(self.simulators[name] for name in names)
-        plan = Plan(method, policy, layout, self.solver)
-        return Keyed(key, ReplicateSpec(simulators, cell["rows"], plan, *settings, *richer))
 
     def cell_limits(self, cell: Mapping[str, Any]) -> dict[str, float]:
         """A cell's limits by name."""
@@ -193,22 +200,22 @@ class Grid:
         naive = np.asarray(cell["method"] == "naive")
         return Targets(*(np.asarray(number, np.float32) for number in numbers))._replace(naive=naive)
 
-    def pending(self, done: pd.DataFrame, size: int, memory: float) -> list[list[Chunk]]:
-        """The replicates that ``done`` lacks, in chunks: one list for each compiled program."""
+    def pending(self, done: pd.DataFrame, size: int, memory: float) -> list[Chunk]:
+        """The replicates that ``done`` lacks, in chunks."""
         config = self.config
         finished = {cell: seeds.to_numpy() for cell, seeds in done.groupby("cell").seed}
-        queues: dict[Keyed, list[Chunk]] = {}
+        chunks: list[Chunk] = []
         for index, cell in enumerate(self.cells):
             seeds = np.setdiff1d(config.first_seed + np.arange(config.seeds), finished.get(index, []))
             if not len(seeds):
                 continue
             spec, name = self._spec(cell), cell["simulator"]
-            place = [simulator.name for simulator in spec.value.simulators].index(name)
-            queues.setdefault(spec, []).extend(
+            place = [simulator.name for simulator in spec.simulators.value].index(name)
+            chunks.extend(
                 Chunk(index, some, spec, place, self.population(name), self._targets(cell), memory)
                 for some in np.split(seeds, np.flatnonzero(np.diff(seeds // size)) + 1)
             )
-        return list(queues.values())
+        return chunks
 
 
 def _own_simulators(given: Any) -> dict[str, Simulator]:

@@ -15,7 +15,7 @@ from jaxenc.datasets.simulator import Simulator
 from jaxenc.errors import DataError, checked_number, emit
 from jaxenc.files.output import PathLike
 from jaxenc.progress import track
-from jaxenc.sweeps.batches import Chunk, preferred_width, run_chunk
+from jaxenc.sweeps.batches import Chunk, preferred_width, run_chunks, together
 from jaxenc.sweeps.cluster import PATIENCE, dask_pool, sharing_accelerators
 from jaxenc.sweeps.config import read_config
 from jaxenc.sweeps.dispatch import cores, dispatch, thread_pool
@@ -26,6 +26,8 @@ from jaxenc.wording.sentences import say
 
 CHUNK = 128
 MOST_WORKERS = 256
+GROWN_CLUSTER = 64
+"""A cluster may gain workers, so its tasks are made small enough for at least this many."""
 POPULATION_RATIO = 25
 """With this many people for each row of a study, the truth's error is a fifth of the study's."""
 
@@ -73,9 +75,9 @@ def sweep(
             chunk = (
                 CHUNK if scheduler or workers else max(CHUNK, jax.local_device_count() * preferred_width(1))
             )
-        if queues := grid.pending(store.read(), chunk, memory):
+        if chunks := grid.pending(store.read(), chunk, memory):
             store.require_resumable()
-            _run(grid, store, queues, workers, scheduler, threads, patience)
+            _run(grid, store, chunks, workers, scheduler, threads, patience)
     results = store.finish()
     emit(tuple(_cautions(grid, results)))
     return results
@@ -84,7 +86,7 @@ def sweep(
 def _run(
     grid: Grid,
     store: Store,
-    queues: list[list[Chunk]],
+    chunks: list[Chunk],
     workers: int | None,
     scheduler: str | None,
     threads: int | None,
@@ -92,17 +94,17 @@ def _run(
 ) -> None:
     with ExitStack() as stack:
         if scheduler or workers:
-            finished = dispatch(
-                stack.enter_context(dask_pool(scheduler, workers, versions, patience)), run_chunk, queues
-            )
+            pool, run = stack.enter_context(dask_pool(scheduler, workers, versions, patience)), run_chunks
+            slots = max(len(pool.slots()), workers or GROWN_CLUSTER)
         else:
             busy = max(cores() // jax.local_device_count(), 1) if jax.default_backend() == "cpu" else 1
             # One more thread traces and compiles the next program while the others run theirs.
-            pool, stop = stack.enter_context(thread_pool(threads or busy + 1)), threading.Event()
+            slots, stop = threads or busy + 1, threading.Event()
+            pool, run = stack.enter_context(thread_pool(slots)), partial(run_chunks, stop=stop)
             stack.callback(stop.set)
-            finished = dispatch(pool, partial(run_chunk, stop=stop), queues)
-        tidy = Tidier(grid)
-        for _ in track(range(sum(map(len, queues))), "Running chunks of replicates"):
+        tidy, tasks = Tidier(grid), dispatch(pool, run, together(chunks, slots))
+        finished = (pair for task, outcomes in tasks for pair in zip(task, outcomes, strict=True))
+        for _ in track(range(len(chunks)), "Running chunks of replicates"):
             store.add(tidy(*next(finished)))
 
 

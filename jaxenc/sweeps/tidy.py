@@ -39,8 +39,8 @@ class Tidier:
         return self._best[key]
 
     def __call__(self, chunk: Chunk, outcome: ReplicateResult) -> pd.DataFrame:
-        cell, spec = self._grid.cells[chunk.cell], chunk.spec.value
-        layout = spec.plan.layout
+        cell, spec = self._grid.cells[chunk.cell], chunk.spec
+        layout = spec.layout
         limits, delivered = self._grid.cell_limits(cell), outcome.status == OK
         best = self._best_rule(cell["simulator"], limits)
         truth = population(chunk.population).quantities(np.where(delivered[:, None], outcome.totals, np.nan))
@@ -79,6 +79,8 @@ class Tidier:
                 "relaxed": outcome.relaxed,
                 **details,
                 "skill": self._curve(cell["simulator"]).skill(truth["gain"], truth["encouraged"]),
-                "policy_class": np.array(AUTO_CLASSES)[outcome.richer * 1] if spec.richer else cell["policy"],
+                "policy_class": np.array(AUTO_CLASSES)[outcome.richer * 1]
+                if spec.chooses
+                else cell["policy"],
             }
         )

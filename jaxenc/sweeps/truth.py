@@ -1,6 +1,6 @@
 """A simulator's large fixed population: what any policy truly achieves there, and the best that one could."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import jax
@@ -20,14 +20,12 @@ ALWAYS_MEASURED = {name: one for name, one in NAMED_LIMITS.items() if name != "s
 """The limits whose figures every sweep reports, whether or not it keeps them."""
 
 
-def own_columns(simulator: Simulator, layout: Layout, rows: int) -> np.ndarray | None:
+def own_columns(prices: Sequence[float], paid_on: str, layout: Layout, rows: int) -> np.ndarray | None:
     """A simulator's prices as ``moments_of`` takes them, if the layout limits the spend."""
     if all(place is None for _, place in layout.means):
         return None
-    prices = without_control(
-        np.array([0, *simulator.prices], np.float32)[:, None] * np.ones(rows, np.float32)
-    )
-    return np.stack([prices * (simulator.paid_on == when) for when in PAYMENTS])[None]
+    lines = without_control(np.array([0, *prices], np.float32)[:, None] * np.ones(rows, np.float32))
+    return np.stack([lines * (paid_on == when) for when in PAYMENTS])[None]
 
 
 def layout_of(named: Named, groups: int) -> Layout:
@@ -153,7 +151,9 @@ def draw_population(
         np.zeros((means, *draw.truth.propensity.shape), np.float32),
     )
     for group, chance, scores in _lives(draw, simulator.groups, sees_group):
-        moments = moments_of(layout, scores, group, own_columns(simulator, layout, rows))
+        moments = moments_of(
+            layout, scores, group, own_columns(simulator.prices, simulator.paid_on, layout, rows)
+        )
         chance = chance if draw.weights is None else chance * draw.weights
         mass[0] += chance.mean(dtype=float)
         lift[0] += chance * lifts(scores.value)

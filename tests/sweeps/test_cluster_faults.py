@@ -107,12 +107,12 @@ def interrupted(small, finished, folder, address, fault, message):
 @pytest.fixture
 def slow_chunks(monkeypatch):
     def chunk_after_a_while(chunk, stop=None):
-        from jaxenc.sweeps.batches import run_chunk
+        from jaxenc.sweeps.batches import run_chunks
 
         time.sleep(0.2)
-        return run_chunk(chunk)
+        return run_chunks(chunk)
 
-    monkeypatch.setattr(run, "run_chunk", chunk_after_a_while)
+    monkeypatch.setattr(run, "run_chunks", chunk_after_a_while)
 
 
 @pytest.mark.long

@@ -75,8 +75,8 @@ def test_a_config_without_the_axis_trains_on_raw_scores(finished, small):
     assert "denoise" not in finished[1] and finished[1].skill.dropna().between(-1, 1).all()
     nothing = pd.DataFrame({"cell": [], "seed": []})
     for axis, expected in (({}, [False]), ({"denoise": [True, False]}, [True, False])):
-        queues = Grid(read_config(small | axis), (), None).pending(nothing, 128, 2.0)
-        assert [queue[0].spec.value.denoise for queue in queues] == expected
+        chunks = Grid(read_config(small | axis), (), None).pending(nothing, 128, 2.0)
+        assert [spec.denoise for spec in dict.fromkeys(chunk.spec for chunk in chunks)] == expected
 
 
 def test_the_users_own_simulator_may_have_a_noisy_designs_name(small):

@@ -56,7 +56,8 @@ batches, call = collections.Counter(), jax.stages.Compiled.__call__
 
 def counted(*arguments):
     outcome = call(*arguments)
-    batches.update(device.id for device in outcome.status.devices())
+    if hasattr(outcome, "status"):
+        batches.update(device.id for device in outcome.status.devices())
     return outcome
 
 jax.stages.Compiled.__call__ = counted

@@ -14,10 +14,10 @@ from flax import linen, nnx
 import jaxenc as je
 from jaxenc.cli.main import main
 from jaxenc.datasets.catalogue import SIMULATORS
-from jaxenc.sweeps import batches
+from jaxenc.sweeps import batches, programs
 from jaxenc.sweeps.config import read_config
 from jaxenc.sweeps.grid import Grid
-from jaxenc.sweeps.replicate import PopulationBlocks
+from jaxenc.sweeps.replicate import PopulationBlocks, replicate
 from jaxenc.sweeps.store import Store
 from jaxenc.sweeps.summary import summarise_sweep
 from jaxenc.sweeps.truth import fixed_draw
@@ -82,7 +82,7 @@ def test_chunks_threads_and_the_other_seeds_change_nothing(finished, small, tmp_
 def test_new_limits_and_confidence_compile_nothing(finished, small, tmp_path, monkeypatch):
     limits = {"budget": [0.2, 0.4], "takeup_gap": 0.2}
     # A compiled program refuses arguments of other shapes, so a new one would have to be traced first.
-    monkeypatch.setattr(batches, "batched", lambda _: pytest.fail("A replicate was traced again."))
+    monkeypatch.setattr(programs, "run_batched", lambda *_: pytest.fail("A replicate was traced again."))
     table = je.sweep(small | {"limits": limits, "confidence": [0.8, 0.99], "seeds": 8}, tmp_path)
     aims = table.groupby(["budget_limit", "confidence"]).budget_effective.mean()
     assert aims[0.2, 0.99] < aims[0.2, 0.8] < 0.2 < aims[0.4, 0.99] < aims[0.4, 0.8] < 0.4
@@ -172,7 +172,7 @@ def test_a_whole_replicate_lowers_for_accelerators(method, policy, small):
     """Exporting fails on a host callback, and tracing fails on a traced value that reaches the host."""
     config = small | {"methods": method, "policies": policy, "denoise": policy == "auto"}
     grid = Grid(read_config(config), (), None)
-    chunk = grid.pending(NOTHING_DONE, 4, 1.0)[0][0]
+    chunk = grid.pending(NOTHING_DONE, 4, 1.0)[0]
     people_blocks = PopulationBlocks.of(batches.population(chunk.population))
     leaves, structure = jax.tree.flatten(
         (chunk.seeds.astype(np.int32), np.int32(0), chunk.targets, people_blocks)
@@ -180,7 +180,9 @@ def test_a_whole_replicate_lowers_for_accelerators(method, policy, small):
 
     @jax.jit
     def flat(*leaves):
-        return jax.tree.leaves(batches.batched(chunk.spec.value)(*jax.tree.unflatten(structure, leaves)))
+        return jax.tree.leaves(
+            replicate(chunk.spec, *jax.tree.unflatten(structure, leaves), programs.run_batched)
+        )
 
     module = jax.export.export(flat, platforms=["cuda", "tpu"])(*leaves).mlir_module()
     assert not re.search(r"callback|stablehlo\.(infeed|outfeed|send|recv)\b", module)
@@ -191,10 +193,10 @@ def test_a_whole_replicate_lowers_for_accelerators(method, policy, small):
 
 
 def test_a_chunk_makes_no_implicit_transfer(finished, small):
-    chunk = Grid(read_config(small), (), None).pending(NOTHING_DONE, 8, 2.0)[0][0]
-    batches.run_chunk(chunk)
+    chunk = Grid(read_config(small), (), None).pending(NOTHING_DONE, 8, 2.0)[0]
+    batches.run_chunks([chunk])
     with jax.transfer_guard("disallow"):
-        outcome = batches.run_chunk(chunk)
+        (outcome,) = batches.run_chunks([chunk])
     np.testing.assert_array_equal(outcome.training_gain, finished[1].training_gain[:8])
 
 
@@ -254,9 +256,9 @@ def test_a_group_without_an_arm_is_a_failed_row(small, tmp_path):
 
 @pytest.mark.slow
 def test_batches_narrow_to_fit_the_memory(finished, small, tmp_path):
-    chunk = Grid(read_config(small), (), None).pending(NOTHING_DONE, 8, 2.0)[0][0]
-    wide = batches.program_for(chunk)[0]
-    narrow = batches.program_for(chunk._replace(memory=wide.gigabytes / 3))[0]
+    chunk = Grid(read_config(small), (), None).pending(NOTHING_DONE, 8, 2.0)[0]
+    wide = batches.program_for(chunk)
+    narrow = batches.program_for(chunk._replace(memory=wide.gigabytes / 3))
     assert narrow.width < wide.width and narrow.gigabytes <= wide.gigabytes / 3
     with pytest.raises(je.DataError, match="One replicate of 1,003 rows needs"):
         je.sweep(small, tmp_path, memory=1e-6)

@@ -16,6 +16,7 @@ from jaxenc.learning.methods.common import (
 )
 from jaxenc.learning.program import SampleProgram, Split
 from jaxenc.solver.primal_dual import Iterates
+from jaxenc.solver.simplex import Mixture
 from jaxenc.solver.solve import merge
 
 SHARES = (2 / 3, 1 / 3, 0.0)
@@ -70,19 +71,18 @@ def pareto(plan: Plan, splits: tuple[Split, ...], targets: Targets, key: jax.Arr
             parity, widest_allowed - jnp.maximum(1 - share, 0) * jnp.abs(widest_allowed) + beyond, others
         )
 
-    def bisect(_: int, bracket: jax.Array) -> jax.Array:
-        share = bracket.mean()
-        weights = prepared.mix(iterates, at(share), jnp.where(parity, at(share), limits)).weights
-        good = prepared.problem.meets(
-            iterates, weights, jnp.where(parity, at(share), limits) - prepared.baseline
-        )
-        good &= prepared.problem.value(iterates, weights) >= least_value
-        return jnp.where(good, bracket.at[1].set(share), bracket.at[0].set(share))
+    def bisect(bracket: jax.Array, last: jax.Array) -> tuple[jax.Array, Mixture]:
+        """The last turn mixes at the answer, so that the mixing is compiled once."""
+        share = jnp.where(last, bracket[1], bracket.mean())
+        hard = jnp.where(parity, at(share), limits)
+        mixture = prepared.mix(iterates, at(share), hard)
+        good = prepared.problem.meets(iterates, mixture.weights, hard - prepared.baseline)
+        good &= prepared.problem.value(iterates, mixture.weights) >= least_value
+        return jnp.where(jnp.stack([~good, good]), share, bracket), mixture
 
-    share = jax.lax.fori_loop(0, BISECTIONS, bisect, jnp.array([0.0, 2.0]))[1]
-    solution = prepared.conclude(
-        iterates, prepared.mix(iterates, at(share), jnp.where(parity, at(share), limits)), limits
-    )
+    turns = jnp.arange(BISECTIONS + 1) == BISECTIONS
+    (_, share), mixtures = jax.lax.scan(bisect, jnp.array([0.0, 2.0]), turns)
+    solution = prepared.conclude(iterates, jax.tree.map(lambda array: array[-1], mixtures), limits)
     learned = answer(layout, solution, limits, at(share), margin)
     return learned._replace(
         status=jnp.where((learned.status == OK) & (share > 1), INFEASIBLE, learned.status)
