@@ -15,6 +15,7 @@ Item = TypeVar("Item")
 Answer = TypeVar("Answer")
 MOST_THREADS = 8
 """Each job holds its own copy of some rows, so more threads would cost memory for little gain."""
+FEWEST_ROWS, ROWS_AT_ONCE = 50_000, 10_000_000
 
 in_worker: ContextVar[bool] = ContextVar("in_worker", default=False)
 _blas_before: ContextVar[int | None] = ContextVar("blas_before", default=None)
@@ -60,10 +61,17 @@ def _cores() -> int:
     return min(count, MOST_THREADS, int(stated) if stated.isdigit() and int(stated) else count)
 
 
-def in_parallel(function: Callable[[Item], Answer], items: Iterable[Item]) -> list[Answer]:
-    """``function`` of each item, in order. Jobs that a job starts run in turn."""
+def in_parallel(
+    function: Callable[[Item], Answer], items: Iterable[Item], rows: int | None = None
+) -> list[Answer]:
+    """``function`` of each item, in order. Jobs that a job starts run in turn.
+
+    So do jobs that each pass over so many ``rows``, if those are too few to repay a thread or too many to
+    hold twice.
+    """
     items = list(items)
-    if (threads := min(_cores(), len(items))) < 2 or in_worker.get():
+    most = len(items) if rows is None else 1 if rows < FEWEST_ROWS else ROWS_AT_ONCE // rows
+    if (threads := min(_cores(), len(items), most)) < 2 or in_worker.get():
         return [function(item) for item in items]
 
     def job(item: Item) -> Answer:

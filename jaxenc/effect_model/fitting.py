@@ -63,11 +63,12 @@ class EffectFitter:
     def _inputs_of(self, matrix: np.ndarray) -> Inputs:
         """[n, encoded columns] as inputs that are not yet scaled."""
         coded = np.isin(np.arange(matrix.shape[1]), [place for place, _ in self.encoder.code_columns])
-        return Inputs.of(np.ascontiguousarray(matrix.T), coded)
+        return joined_over_rows(lambda some: Inputs.of(np.ascontiguousarray(some), coded), matrix.T)
 
     @cached_property
     def _scaled(self) -> tuple[Scaling, Inputs]:
-        raw = self._inputs_of(self.encoder.training_matrix(self.study.table))
+        study, alike = self.study, self.encoder == self.study.covariate_encoder
+        raw = self._inputs_of(study.covariate_matrix if alike else self.encoder.training_matrix(study._table))
         scaling = Scaling.of(raw.columns)
         return scaling, scaling.apply(raw)
 

@@ -14,6 +14,8 @@ from jaxenc.estimation.moments import Array, namespace, product
 CANDIDATES = ("constant", "dense", "sparse", "non-linear")
 STRAIGHT = 16
 """The non-linear learner keeps a slope for this many columns."""
+NEGLIGIBLE = 3e-4
+"""A term this small beside the whole fit is dropped, which spares predictions most of their work."""
 RIDGE_UNIT = 100.0
 """Puts a column's precision where the GLM's grid of penalties expects it: that of 10,000 rows."""
 
@@ -77,8 +79,7 @@ class Regression(NamedTuple):
     def predict(self, inputs: Inputs) -> Array:
         """Each candidate's predictions, [4, n]."""
         xp = namespace(inputs.columns, self.slopes)
-        base = terms.basis(xp.asarray(inputs.columns)[self.nonlinear], self.cuts)
-        quadratic = (product(self.form, base) * base).sum(axis=0)
+        quadratic = terms.quadratic(self.form, xp.asarray(inputs.columns)[self.nonlinear], self.cuts)
         pooled = xp.take_along_axis(self.levels, inputs.codes, axis=1).sum(axis=0)
         rest = xp.stack([xp.zeros_like(quadratic), pooled, pooled, pooled + quadratic])
         return self.intercepts[:, None] + product(self.slopes, inputs.columns) + rest
@@ -137,7 +138,8 @@ def regress(inputs: Inputs, design: DesignColumns, targets: WeightedTargets) -> 
     *products, moment = summed_over_rows(sums, inputs.columns[straight], columns, share, residual)
     priors = xp.concatenate([log_prior[straight] + float(np.log(terms.LINE)), chosen.log_prior])
     gram, centres, scales = _scaled(*products)
-    found = sparse_slopes(gram, moment / scales, priors) / scales
+    found = sparse_slopes(gram, moment / scales, priors)
+    found = xp.where(found**2 > NEGLIGIBLE**2 * (found**2).sum(), found, 0) / scales
     kept = product(found[: len(straight)], xp.eye(len(order), dtype=found.dtype)[straight])
 
     slopes = xp.stack([xp.zeros_like(dense), dense / scale, sparse / scale, kept])

@@ -31,6 +31,41 @@ def basis(columns: Array, cuts: Array) -> Array:
     return xp.concatenate([xp.ones_like(columns[:1]), columns, steps], dtype=columns.dtype)
 
 
+def quadratic(form: Array, columns: Array, cuts: Array) -> Array:
+    """bᵀ·``form``·b at each row's ``basis`` b. The host works out only the steps that it uses, each once."""
+    if namespace(form, columns, cuts) is not np:
+        base = basis(columns, cuts)
+        return (product(form, base) * base).sum(axis=0)
+    lines = 1 + len(columns)
+    used = np.flatnonzero((form.any(axis=0) | form.any(axis=1))[lines:])
+    steps, kept = _Steps.of(cuts, used), np.concatenate([np.arange(lines), lines + used])
+    base, copies = steps.basis(columns), steps.copies(lines)
+    return np.einsum("ij,ij->j", (copies.T @ form[kept][:, kept] @ copies) @ base, base)
+
+
+class _Steps(NamedTuple):
+    """Some steps, with those that repeat taken once. A column of few values has the same cut many times."""
+
+    column: np.ndarray
+    cut: np.ndarray
+    places: np.ndarray  # of the steps that were asked for, among these
+
+    @classmethod
+    def of(cls, cuts: np.ndarray, wanted: np.ndarray) -> "_Steps":
+        column, cut, new = wanted // CUTS, cuts.ravel()[wanted], np.ones(len(wanted), bool)
+        new[1:] = (column[1:] != column[:-1]) | (cut[1:] != cut[:-1])
+        return cls(column[new], cut[new], np.cumsum(new) - 1)
+
+    def basis(self, columns: np.ndarray) -> np.ndarray:
+        steps = columns[self.column] > self.cut[:, None]
+        return np.concatenate([np.ones_like(columns[:1]), columns, steps], dtype=columns.dtype)
+
+    def copies(self, lines: int) -> np.ndarray:
+        """The matrix that turns this basis into the one that was asked for."""
+        places = np.concatenate([np.arange(lines), lines + self.places])
+        return np.eye(lines + len(self.cut), dtype=np.float32)[places]
+
+
 class _Catalogue(NamedTuple):
     """Every product of the factors of k columns. Factors are the basis, and then one less each step."""
 

@@ -8,7 +8,9 @@ from typing import Any, Protocol
 
 import numpy as np
 from scipy import sparse
+from scipy.special import expit
 
+from jaxenc.estimation.forests import LEAVES, Forest
 from jaxenc.estimation.glm import GLM, design_effect, fit_glm, indicator_steps
 from jaxenc.estimation.moments import Sample
 from jaxenc.threads import in_parallel, in_worker, one_thread
@@ -200,7 +202,7 @@ class Boosted:
         model = (HistGradientBoostingClassifier if two_valued else HistGradientBoostingRegressor)(
             max_iter=self.trees,
             learning_rate=0.15,
-            max_leaf_nodes=8,
+            max_leaf_nodes=LEAVES,
             min_samples_leaf=30 if len(rows) > 600 else 10,
             l2_regularization=5.0,
             max_bins=most_bins,
@@ -213,10 +215,14 @@ class Boosted:
         held_out = {} if watch is None else dict(zip(names, arrays(watch), strict=True))
         with _threads(len(rows)):
             model.fit(*arrays(rows), **held_out)
+        forest = Forest.of(model)
 
         def predict(matrix: np.ndarray) -> np.ndarray:
+            features = inputs(matrix)
+            if forest is not None:
+                total = forest.predict(np.ascontiguousarray(features.T))
+                return origin + unit * (expit(total) if two_valued else total)
             with _threads(len(matrix)):
-                features = inputs(matrix)
                 fitted = model.predict_proba(features)[:, 1] if two_valued else model.predict(features)
             return origin + unit * fitted
 

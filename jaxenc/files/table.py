@@ -4,7 +4,8 @@ A column that nobody asks for can therefore be as untidy as it likes.
 """
 
 import copy
-from collections.abc import Iterable, Mapping
+import threading
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from datetime import time, timedelta
 from functools import cached_property
@@ -28,6 +29,13 @@ ValueLabels = Mapping[str, str]
 _CODE = r"^0[0-9]+$"
 
 
+def _plain_measures(column: pd.Series) -> np.ndarray | None:
+    if not seldom_repeats(column) or (values := plain_numbers(text := as_arrow(column))) is None:
+        return None
+    # Only a whole number can be a code such as 007.
+    return None if matches(text.filter(values == np.rint(values)), _CODE).any() else values
+
+
 class Table:
     """A DataFrame, with what its file said about it and the options for reading it."""
 
@@ -48,8 +56,7 @@ class Table:
         """By ``words.name_key``, why a column cannot be used."""
         self.positions = np.arange(len(frame))
         self.conventions = Conventions(frame, reading, self.notes)
-        self._latest: tuple[pd.DataFrame, int, Cells] | None = None
-        self._latest_measures: tuple[pd.DataFrame, int, np.ndarray | None] | None = None
+        self._latest: dict[tuple[str, int], tuple[pd.DataFrame, int, Any]] = {}
 
     def __len__(self) -> int:
         return len(self.frame)
@@ -109,33 +116,27 @@ class Table:
         cells = self._written(name)
         return np.array([*cells.text.to_pylist(), ""], object)[cells.codes]
 
+    def _recent(self, name: str, read: Callable[[pd.Series], Any]) -> Any:
+        """``read`` of a column. Each thread's latest is kept, as ``kind`` and then a reader ask for it."""
+        place, key = self._place(name), (read.__name__, threading.get_ident())
+        known = self._latest.get(key)
+        if known is None or known[0] is not self.frame or known[1] != place:
+            known = self.frame, place, read(self.series(name))
+            self._latest = self._latest | {key: known}  # Copies of this table keep their own.
+        return known[2]
+
     def _written(self, name: str) -> Cells:
-        """A column's cells as written. The latest are cached, as ``kind`` and then a reader ask for them."""
-        place = self._place(name)
-        if self._latest is None or self._latest[0] is not self.frame or self._latest[1] != place:
-            self._latest = self.frame, place, Cells.of(self.series(name))
-        return self._latest[2]
+        """A column's cells as written."""
+        return self._recent(name, Cells.of)
 
     def _measures(self, name: str) -> np.ndarray | None:
         """The values of a long column of text that is all plain numbers that seldom repeat, or None.
 
         Nothing in such a column can be a blank, a code or a yes or no, so it is parsed in one step.
         """
-        column, place = self.series(name), self._place(name)
+        is_text = isinstance(self.series(name).dtype, pd.StringDtype)
         ordinary = self.reading.decimal != "," and not (self.reading.missing or self.value_labels_of(name))
-        if not (ordinary and isinstance(column.dtype, pd.StringDtype)):
-            return None
-        known = self._latest_measures
-        if known is None or known[0] is not self.frame or known[1] != place:
-            values = None
-            if seldom_repeats(column):
-                text = as_arrow(column)
-                values = plain_numbers(text)
-                # Only a whole number can be a code such as 007.
-                if values is not None and matches(text.filter(values == np.rint(values)), _CODE).any():
-                    values = None
-            known = self._latest_measures = self.frame, place, values
-        return known[2]
+        return self._recent(name, _plain_measures) if ordinary and is_text else None
 
     def take(self, rows: np.ndarray) -> "Table":
         """Some of the rows. Messages still give their numbers in the whole table."""

@@ -1,5 +1,7 @@
 """A fit's comparisons with other policies, as figures and as a table."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 
@@ -23,6 +25,7 @@ from jaxenc.learning.policy_names import (
 from jaxenc.learning.procedure import Procedure
 from jaxenc.learning.tree_checks import default_policy
 from jaxenc.learning.untargeted import fold_shares, lottery, top_of
+from jaxenc.threads import in_parallel
 
 
 class Comparison:
@@ -66,8 +69,10 @@ class Comparison:
             },
             "nobody": OutOfFoldPolicy(everyone_gets(study, 0)),
         }
-        self.figures = {name: measure(scored, other) for name, other in policies.items()}
-        self.advantage = {name: advantage(scored, learned, other) for name, other in policies.items()}
+        figures = in_parallel(partial(measure, scored), policies.values(), study.rows)
+        leads = in_parallel(partial(advantage, scored, learned), policies.values(), study.rows)
+        self.figures = dict(zip(policies, figures, strict=True))
+        self.advantage = dict(zip(policies, leads, strict=True))
         self.without_parity = self.figures.get(NO_PARITY) or measure(scored, others.without_parity)
         self.small_groups, self.price_of_fairness = limits.small_groups, None
         if parity:

@@ -16,6 +16,7 @@ from jaxenc.learning.methods.catalogue import training_splits
 from jaxenc.learning.methods.common import FAILED, OK, MethodResult
 from jaxenc.learning.out_of_fold import OutOfFoldPolicy
 from jaxenc.learning.procedure import Procedure
+from jaxenc.threads import in_parallel
 from jaxenc.wording.sentences import say
 
 RATE = 0.03
@@ -85,8 +86,11 @@ def cross_validate(
         policy, single = OutOfFoldPolicy(final), OutOfFoldPolicy(final_single)
         return CrossValidation(policy, single, True, say("figures-of-the-lottery"), [], failed, [])
     rules = [one.solution.rule for one in results]
-    policy, moved = reconcile(scored, data.out_of_fold(rules), final)
-    single, _ = reconcile(scored, data.out_of_fold([one.solution.single for one in results]), final_single)
+    both = (
+        (data.out_of_fold(rules), final),
+        (data.out_of_fold([one.solution.single for one in results]), final_single),
+    )
+    (policy, moved), (single, _) = in_parallel(lambda pair: reconcile(scored, *pair), both, data.study.rows)
     return CrossValidation(
         policy, single, alike.final, say("figures-cross-validated", moved=moved), moved, failed, rules
     )

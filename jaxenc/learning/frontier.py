@@ -11,6 +11,7 @@ import pandas as pd
 from jaxenc.errors import DataError, emit
 from jaxenc.estimation.averages import Detail, Scored
 from jaxenc.estimation.crossfit import CrossFit
+from jaxenc.estimation.evaluate import require_overlap
 from jaxenc.estimation.performance import UNKNOWN, Estimate, Performance
 from jaxenc.files.read import open_table
 from jaxenc.learning.constraints import Budget, Constraint, TakeupParity, as_constraints
@@ -26,7 +27,7 @@ from jaxenc.progress import track
 from jaxenc.solver.settings import Solver
 from jaxenc.solver.solution import AnyRule
 from jaxenc.study.study import Study
-from jaxenc.threads import serial_blas
+from jaxenc.threads import in_parallel, serial_blas
 from jaxenc.wording.sentences import say
 
 SHARES = (0.8, 0.6, 0.4, 0.2, 0.02)
@@ -166,8 +167,8 @@ def frontier_table(
     without_parity: Performance,
 ) -> pd.DataFrame:
     """One row for each point, with its limit or penalty in the column ``setting``."""
-    rows = []
-    for point in points:
+
+    def line(point: FrontierPoint) -> dict[str, Any]:
         figures = measure(scored, point.policy(), detail=Detail(("value", "takeup", "encouraged", "gain")))
         row = {setting: point.setting, "feasible": point.feasible}
         row |= takeup_gap(figures, without_parity, limits.small_groups).columns("takeup_gap")
@@ -175,8 +176,9 @@ def frontier_table(
         row["encouraged"] = figures.encouraged.estimate
         for label, group in figures.groups.items():
             row |= group.takeup.columns(f"takeup: {label}")
-        rows.append(row)
-    return pd.DataFrame(rows)
+        return row
+
+    return pd.DataFrame(in_parallel(line, points, scored.study.rows))
 
 
 def frontier_around(
@@ -244,6 +246,7 @@ def frontier(
     asked = StudyLimits(study, as_constraints(constraints, ContactList(study, population).size))
     crossfit = CrossFit(study, nuisance=nuisance, folds=folds, seed=seed)
     data = TrainingData(crossfit, asked, policy, by_cluster=by_cluster)
+    require_overlap(crossfit)
     procedure = Procedure(data, "naive", Targets(asked.requested), solver or Solver(), denoise)
     kept, shares = asked.layout.inequality_limits(asked.requested), () if levels or prices else (1.0, *SHARES)
     other = OtherLimits(procedure, kept)

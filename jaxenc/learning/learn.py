@@ -11,7 +11,7 @@ from jaxenc.effect_model.supplied import is_refitted
 from jaxenc.errors import DataError, InfeasibleError, check_choice, checked_number, emit
 from jaxenc.estimation.averages import arm_shares
 from jaxenc.estimation.crossfit import CrossFit
-from jaxenc.estimation.evaluate import without_wild_outcomes
+from jaxenc.estimation.evaluate import require_overlap, without_wild_outcomes
 from jaxenc.estimation.given_policy import resolve
 from jaxenc.estimation.omitted import confounding_strength
 from jaxenc.estimation.performance import is_observed
@@ -33,7 +33,7 @@ from jaxenc.learning.methods.common import DECLINED, FAILED, INFEASIBLE, OK, Tar
 from jaxenc.learning.policy_names import LEARNED, SINGLE
 from jaxenc.learning.procedure import Procedure, train
 from jaxenc.learning.readable import readable
-from jaxenc.learning.scheduling import compile_ahead, solve_folds
+from jaxenc.learning.scheduling import compiling_ahead, solve_folds
 from jaxenc.learning.spending import NO_CURVE, spending_curve
 from jaxenc.learning.training import TrainingData
 from jaxenc.policies.catalogue import class_name
@@ -179,16 +179,17 @@ def learn(
     if method == "certified" and (passed_over := " ".join(limits.warnings())):
         raise InfeasibleError(f"No policy could be certified. {passed_over}")
 
-    # The scores.
+    # The scores and the effect model.
     crossfit = CrossFit(study, nuisance=nuisance, folds=folds, seed=seed)
     data = TrainingData(crossfit, limits, policy, SPLITS[method][0], by_cluster, effects)
-    scored = crossfit.scored()
-
-    # The policy, trained on every row.
     targets, baseline = targets._replace(limits=limits.requested), _reference(crossfit, reference)
     asked = Procedure(data, method, targets, solver or Solver(), denoise, baseline)
+    with compiling_ahead(asked):
+        require_overlap(crossfit)
+        scored = crossfit.scored()
+
+    # The policy, trained on every row.
     for _ in track([None], "Learning the policy"):
-        compile_ahead(asked)
         procedure, learned = train(asked)
         # The certificate would not survive being tried again at other limits.
         if people.given and learned.status == OK and method != "certified":

@@ -1,8 +1,11 @@
 """The order of a fit's work: the host fits models while XLA compiles or solves. No result depends on it."""
 
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
+from collections.abc import Iterator
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from contextlib import contextmanager, suppress
+from dataclasses import replace
 from itertools import product
+from typing import Any
 
 import jax
 
@@ -11,26 +14,49 @@ from jaxenc.learning.frontier import AlternativeLimits, OtherLimits
 from jaxenc.learning.limit_path import PathSolutions
 from jaxenc.learning.methods.common import MethodResult
 from jaxenc.learning.procedure import Procedure
+from jaxenc.learning.training import Outline
 from jaxenc.progress import track
+from jaxenc.solver.model import BuiltInClass
 
 
-def compile_ahead(procedure: Procedure) -> None:
-    """Compile a fit's two programs on another thread, and until they are done fit the folds' models.
-
-    They are traced on this thread, where the caller's JAX settings hold.
-    """
-    data, limits = procedure.data, procedure.data.limits
-    if data.is_tree:
-        return
+def _compile(procedure: Procedure, thread: ThreadPoolExecutor) -> Future[Any]:
+    """Start on a fit's two programs. They are traced here, where the caller's JAX settings hold."""
+    limits = procedure.data.limits
     other = OtherLimits(procedure, limits.layout.inequality_limits(limits.requested))
-    with ThreadPoolExecutor(1) as pool:
-        pool.submit(procedure.job().lowered().compile)
-        last = pool.submit(other.job(None, [other.point(other.kept)]).lowered().compile)
+    thread.submit(procedure.job().lowered().compile)
+    return thread.submit(other.job(None, [other.point(other.kept)]).lowered().compile)
+
+
+@contextmanager
+def compiling_ahead(procedure: Procedure) -> Iterator[None]:
+    """Compile a fit's programs on another thread during the block, and until they are done fit its models.
+
+    If the effect model then calls for a richer class, that one's programs follow.
+    """
+    data, outline = procedure.data, Outline(procedure.data)
+    if data.is_tree:
+        yield
+        return
+    thread = ThreadPoolExecutor(1)
+    try:
+        # The user's own model is not traced until the study has passed its checks.
+        early = isinstance(outline.policy_class().policy, BuiltInClass)
+        last = _compile(replace(procedure, data=outline), thread) if early else None
+        yield
+        for _ in track([None], "Fitting the effect model") if procedure.denoise else [None]:
+            chosen = data.policy_class()
+        if last is None or chosen is not outline.policy_class():
+            last = _compile(procedure, thread)
         # An error here comes again in its turn, after any that the policy itself has.
         with suppress(DataError):
-            for fold, (quarters, denoise) in product(range(data.crossfit.folds), procedure.splits.items()):
+            for fold, (quarters, denoise) in product(
+                [None, *range(data.crossfit.folds)], procedure.splits.items()
+            ):
                 if not last.done():
                     data.fit_models(quarters, fold, denoise=denoise)
+        wait([last])
+    finally:
+        thread.shutdown(cancel_futures=True)
 
 
 def solve_folds(

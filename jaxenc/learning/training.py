@@ -9,13 +9,12 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxenc.effect_model.denoising import Denoised
+from jaxenc.effect_model.denoising import ALL_ROWS, Denoised
 from jaxenc.effect_model.fitting import EffectFitter
 from jaxenc.effect_model.supplied import SuppliedEffects
 from jaxenc.errors import DataError
 from jaxenc.estimation.arms import lifts
 from jaxenc.estimation.crossfit import ALL_QUARTERS, CrossFit
-from jaxenc.estimation.evaluate import require_overlap
 from jaxenc.estimation.scores import Scores
 from jaxenc.estimation.skew import Events
 from jaxenc.learning.constraints import Budget
@@ -104,7 +103,6 @@ class TrainingData:
         self._richer: dict[int | None, bool] = {}
         self._latest: tuple[Any, Split] | None = None
         self.is_tree = isinstance(self._classes[False].policy, Tree)
-        require_overlap(crossfit)
 
     def with_default_class(self) -> "TrainingData":
         """A tree's data with the class chosen automatically instead. The two share one effect model."""
@@ -174,13 +172,26 @@ class TrainingData:
         self.crossfit.forget_splits()
 
     def _split(self, quarters: Sequence[int], without: int | None, denoise: bool) -> Split:
-        study, crossfit = self.study, self.crossfit
+        crossfit = self.crossfit
         rows, scores = crossfit.split(quarters, without)
         self._require_groups(rows)
         denoised = self._learned_effects(quarters, without)[0]() if denoise else None
         if denoised is not None and self.limits.pays_on_takeup:
             denoised = denoised._replace(takeup=crossfit.split_predictions(quarters, without)[1].takeup[0])
-        jumps, inside = crossfit.jumps_within(quarters, without), np.isin(crossfit.quarter, quarters)
+        jumps = crossfit.jumps_within(quarters, without)
+        return self._assembled(quarters, without, rows, scores, denoised, jumps)
+
+    def _assembled(
+        self,
+        quarters: Sequence[int],
+        without: int | None,
+        rows: np.ndarray,
+        scores: Scores,
+        denoised: Denoised | None,
+        jumps: Scores,
+    ) -> Split:
+        encoded = self.policy_class(without)
+        study, crossfit, inside = self.study, self.crossfit, np.isin(self.crossfit.quarter, quarters)
         if (sampling := self._sampling) is not None:
             kept, inside = np.flatnonzero(sampling[rows]), inside & (sampling > 0)
             rows, scores, denoised, jumps = jax.tree.map(
@@ -191,7 +202,7 @@ class TrainingData:
             sample = sample._replace(weights=sample.weights * sampling[rows])
         # Only the gain reaches the device, where float32 would lose it beside a large level.
         split = Split(
-            self.policy_class(without).features[rows],
+            encoded.features.take(rows, axis=0),
             Scores(scores.value - scores.value[0], scores.takeup),
             study.group[..., rows],
             sample,
@@ -202,7 +213,7 @@ class TrainingData:
             Events(study._assigned[..., rows], jumps),
             None if self.allowed is None else self.allowed[..., rows],
         )
-        return split.padded(padded_size(int(inside.sum()), self.policy_class(without).policy, study))
+        return split.padded(padded_size(int(inside.sum()), encoded.policy, study))
 
     def _require_groups(self, rows: np.ndarray) -> None:
         labels = self.study.group_labels
@@ -237,3 +248,29 @@ class TrainingData:
             gain = self.study.sign * (known[0]().gain[-1] if known else lifts(self.crossfit.split()[1].value))
         rest: dict[str, Any] = {"shorter": shorter, "at_most": at_most, "_offers": self.offers}
         return self.policy_class().deliver(rule, self.study, gain, **rest)._trained_on(self.study)
+
+
+class Outline(TrainingData):
+    """Training data as shapes alone, from which programs can be compiled before any model is fitted.
+
+    An automatic choice of class is taken to be linear.
+    """
+
+    def __init__(self, data: TrainingData) -> None:
+        vars(self).update(vars(data), _automatic=False, _sampling=data._sampling)
+
+    def split(
+        self,
+        quarters: Sequence[int] = ALL_QUARTERS,
+        without: int | None = None,
+        reference: np.ndarray | None = None,
+        *,
+        denoise: bool = True,
+    ) -> Split:
+        row = np.array([0 if self._sampling is None else self._sampling.argmax()])
+        zero = np.zeros((len(self.study.arm_labels), 1))
+        lines, scores = np.stack([lifts(zero)] * (ALL_ROWS + 1)), Scores(zero, zero)
+        denoised = Denoised(lines, lines, zero[0] if self.limits.pays_on_takeup else None)
+        split = self._assembled(quarters, without, row, scores, denoised if denoise else None, scores)
+        split = split._replace(reference=None if reference is None else lifts(split.scores.value))
+        return jax.eval_shape(lambda arrays: arrays, split)

@@ -1,8 +1,9 @@
 """Turning columns into a matrix, in the same way for the training rows and for new people."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import asdict, dataclass, field, replace
-from itertools import accumulate
+from functools import partial
+from itertools import accumulate, chain
 from typing import Any, NamedTuple, get_args
 
 import numpy as np
@@ -12,6 +13,7 @@ from jaxenc.files import limits, words
 from jaxenc.files.read import open_table
 from jaxenc.files.table import Kind, Table
 from jaxenc.study import wild
+from jaxenc.threads import in_parallel
 from jaxenc.wording.phrases import counted, listed, option, shown
 from jaxenc.wording.sentences import say
 
@@ -198,24 +200,32 @@ class Encoder:
         categorical: Iterable[str] = (),
         numeric: Iterable[str] = (),
         strata: Iterable[str] = (),
+        known: Iterable[Quantity | Category] = (),
     ) -> "Encoder":
-        """Learn the encoding. ``strata`` are categories that may have as few as two rows to a level."""
+        """Learn the encoding. ``strata`` are categories that may have as few as two rows to a level.
+
+        ``known`` encodings were learned from the same table, and are not learned again.
+        """
         table = open_table(table)
         strata = set(strata)
         forced: dict[str, Kind] = dict.fromkeys(numeric, "numeric")
         forced |= dict.fromkeys((*categorical, *strata), "category")
-        encodings: list[Quantity | Category] = []
-        value_labels = {}
-        for column in columns:
+        columns, reused = list(columns), {(one.column, one.kind): one for one in known}
+
+        def encoding(column: str) -> Quantity | Category:
             kind = forced.get(column) or table.kind(column)
+            if (column, kind) in reused:
+                return reused[column, kind]
             if table.is_blank(column):
-                encodings.append(Category(column, (), blanks=True))
-            elif kind == "category":
-                encodings.append(Category.fit(table, column, is_stratum=column in strata))
-            else:
-                encodings.append(Quantity.fit(table, column, kind))
-            if labels := table.value_labels_of(column):
-                value_labels[column] = dict(labels)
+                return Category(column, (), blanks=True)
+            if kind == "category":
+                return Category.fit(table, column, is_stratum=column in strata)
+            return Quantity.fit(table, column, kind)
+
+        encodings = in_parallel(encoding, columns, len(table))
+        value_labels = {
+            column: dict(labels) for column in columns if (labels := table.value_labels_of(column))
+        }
         spellings = {name: list(getattr(table.reading, name)) for name in _SPELLINGS}
         return cls(tuple(encodings), spellings, value_labels)
 
@@ -258,7 +268,10 @@ class Encoder:
 
     def transform(self, table: Any) -> Encoded:
         """The float32 matrix, with notes that count blanks, unseen levels and values far from training."""
-        table = open_table(table).knowing(self.spellings, self.value_labels)
+        return self._encoded(open_table(table), map)
+
+    def _encoded(self, table: Table, each: Callable[..., Iterable[list[str]]]) -> Encoded:
+        table = table.knowing(self.spellings, self.value_labels)
         width = len(self.names)
         if len(table) * width > limits.ENCODED_CELLS:
             widest = max(self.encodings, key=lambda encoding: len(encoding.names))
@@ -268,19 +281,19 @@ class Encoder:
                 f"the most, {len(widest.names):,}."
             )
         matrix = np.zeros((len(table), width), np.float32)
-        notes = []
-        for encoding, place in zip(self.encodings, self.slices.values(), strict=True):
-            notes += encoding.fill(table, matrix[:, place])
-        return Encoded(matrix, tuple(notes))
+        slices = self.slices
+        notes = each(lambda one: one.fill(table, matrix[:, slices[one.column]]), self.encodings)
+        return Encoded(matrix, tuple(chain.from_iterable(notes)))
 
     def training_matrix(self, table: Any) -> np.ndarray:
         """The encoded training rows, with outliers clipped to each column's ``low`` and ``high``."""
-        matrix = self.transform(table).matrix
+        # A study has read its table already, so no column's reading can now depend on another's turn.
+        matrix = self._encoded(open_table(table), partial(in_parallel, rows=len(table))).matrix
+        ends = np.tile(np.array([[-np.inf], [np.inf]], np.float32), matrix.shape[1])
         for one, place in zip(self.encodings, self.slices.values(), strict=True):
             if isinstance(one, Quantity):
-                column = matrix[:, place.start]
-                column.clip((one.low - one.centre) / one.scale, (one.high - one.centre) / one.scale, column)
-        return matrix
+                ends[:, place.start] = [(end - one.centre) / one.scale for end in (one.low, one.high)]
+        return matrix.clip(*ends, out=matrix)
 
     def to_dict(self) -> dict[str, Any]:
         return asdict(self)

@@ -294,16 +294,15 @@ class Study:
         # A group is never a quantity, whatever its labels. A yes-or-no group needs only one indicator.
         by_level = tuple(name for name in roles.groups if table.kind(name) != "binary")
         strata = (*by_level, *roles.strata)
+        known = self.feature_encoder.encodings
         self.covariate_encoder = Encoder.fit(
-            table, roles.adjusted_for, categorical=categorical, numeric=numeric, strata=strata
+            table, roles.adjusted_for, categorical=categorical, numeric=numeric, strata=strata, known=known
         )
         observed = {"encouragement": self.encouraged, "treatment": self.treated, "outcome": self.outcome}
         observed = {role: values for role, values in observed.items() if getattr(roles, role) is not None}
         declared = {*categorical, *numeric, *strata}
         yield from traps.suspect_covariates(table, self.covariate_encoder, roles, observed, declared)
-        for name, kind in self.covariate_encoder.kinds.items():
-            if kind in ("numeric", "date"):
-                yield from wild.wild_cells(table, name, table.quantities(name, kind))
+        yield from wild.wild_columns(table, self.covariate_encoder.kinds)
         for name in roles.groups if self._given["features"] is None else ():
             yield from traps.group_proxies(table, self.feature_encoder, name, table.labels(name).codes)
 

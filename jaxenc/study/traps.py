@@ -3,15 +3,17 @@
 import math
 import re
 from collections.abc import Iterator, Sequence
+from itertools import chain
 
 import numpy as np
 
 from jaxenc.errors import DataError
 from jaxenc.files import words
-from jaxenc.files.table import Table
+from jaxenc.files.table import Kind, Table
 from jaxenc.study import leaks
 from jaxenc.study.encoding import Encoder
 from jaxenc.study.roles import Roles
+from jaxenc.threads import in_parallel
 from jaxenc.wording.phrases import counted, option, shown
 from jaxenc.wording.sentences import say
 
@@ -110,10 +112,11 @@ def suspect_covariates(
     targets = {
         role: leaks.Target.of(table, roles, role, observed) for role in observed if role != "encouragement"
     }
-    for name, kind in encoder.kinds.items():
+
+    def faults(name: str, kind: Kind) -> Iterator[str]:
         if table.is_blank(name):
             yield say("blank-column", name=name)
-            continue
+            return
         if kind == "category":
             values = table.labels(name).codes
             yield from blank_words(table, name)
@@ -141,10 +144,13 @@ def suspect_covariates(
         elif found := [leak for target in targets.values() if (leak := target.leak(name, values))]:
             yield max(found)[1]
 
+    return chain.from_iterable(in_parallel(lambda one: [*faults(*one)], encoder.kinds.items(), len(table)))
+
 
 def _best_correlation(values: np.ndarray, target: np.ndarray) -> float:
     """How well a column predicts ``target``, as a correlation: by its levels, its values or its blanks."""
-    values, target = values[~np.isnan(target)], target[~np.isnan(target)]
+    if (unknown := np.isnan(target)).any():
+        values, target = values[~unknown], target[~unknown]
     if values.dtype.kind == "i":
         counts = np.bincount(values + 1)
         if len(counts) > len(values) / 10:
@@ -160,7 +166,8 @@ def _best_correlation(values: np.ndarray, target: np.ndarray) -> float:
 def _correlation(first: np.ndarray, second: np.ndarray) -> float:
     if len(first) < 20 or first.min() == first.max() or second.min() == second.max():
         return 0.0
-    return abs(float(np.corrcoef(first, second)[0, 1]))
+    first, second = first - first.mean(), second - second.mean()
+    return min(abs(float(first @ second / np.sqrt(first @ first) / np.sqrt(second @ second))), 1.0)
 
 
 def _looks_like_id(name: str, values: np.ndarray) -> bool:

@@ -1,10 +1,12 @@
 """Gross outliers ("wild" values): so far from the rest of their column that they are probably mistyped."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from itertools import chain
 
 import numpy as np
 
-from jaxenc.files.table import Table
+from jaxenc.files.table import Kind, Table
+from jaxenc.threads import in_parallel
 from jaxenc.wording.sentences import say
 
 GAP = 8.0
@@ -41,3 +43,13 @@ def wild_cells(table: Table, name: str, values: np.ndarray, outcome: bool = Fals
     yield say(
         "wild-value", name=name, cells=cells, more=more, dated=dated, low=low, high=high, outcome=outcome
     )
+
+
+def wild_columns(table: Table, kinds: Mapping[str, Kind]) -> Iterator[str]:
+    """``wild_cells`` of each column whose kind is a number or a date."""
+
+    def notes(name: str) -> list[str]:
+        return list(wild_cells(table, name, table.quantities(name, kinds[name])))
+
+    measured = [name for name, kind in kinds.items() if kind in ("numeric", "date")]
+    return chain.from_iterable(in_parallel(notes, measured, len(table)))
