@@ -18,6 +18,7 @@ from jaxenc.cli.options import (
     given,
     open_population,
 )
+from jaxenc.cli.process import importing_while_reading
 from jaxenc.cli.results import DETERMINISTIC, POLICY, SQL, check_folder, deliver
 from jaxenc.errors import DataError
 
@@ -96,7 +97,8 @@ def fit(
 ) -> None:
     """Learn whom to encourage within limits, and estimate what that will achieve."""
     check_folder(out, data, run.config, learning.reference, population)
-    opened = run.study.open(data, run.reading)
+    with importing_while_reading(data, "jaxenc.learning.learn", "sklearn.ensemble", "jaxenc.report.html"):
+        opened = run.study.open(data, run.reading)
 
     from jaxenc.learning.learn import learn
 

@@ -23,6 +23,7 @@ from jaxenc.cli.demo import demo
 from jaxenc.cli.evaluate import evaluate
 from jaxenc.cli.fit import fit
 from jaxenc.cli.integers import check_flags
+from jaxenc.cli.process import keep_freed_memory, suit_the_interpreter
 from jaxenc.cli.scorecard import scorecard
 from jaxenc.cli.sweep import sweep
 from jaxenc.errors import DataError, InfeasibleError, JaxencError
@@ -43,8 +44,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run one command and return its exit status. Given ``argv``, it leaves JAX's settings alone."""
     if argv is None:
         sys.unraisablehook = _repeat_lost_interrupt
-        # Importing and tracing make a million lasting objects, which the default would keep going over.
-        gc.set_threshold(100_000)
+        suit_the_interpreter()
     try:
         _run(sys.argv[1:] if argv is None else list(argv), own_process=argv is None)
         sys.stdout.flush()
@@ -70,7 +70,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         say("Error:", _unexpected(error), "red")
         return FAILED
     if argv is None:
-        gc.freeze()  # Nor need they be gone over on the way out.
+        gc.freeze()  # The imports' many objects need not be gone over on the way out.
     return DONE
 
 
@@ -85,6 +85,8 @@ def _run(argv: list[str], *, own_process: bool) -> None:
         _check_seed(arguments)
         if own_process:
             enable_cache()
+        if own_process and command is fit:
+            keep_freed_memory()
         command(*arguments.args, **arguments.kwargs)
 
 

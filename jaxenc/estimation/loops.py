@@ -11,8 +11,9 @@ from jaxenc.estimation.moments import namespace
 from jaxenc.threads import in_parallel
 
 State = TypeVar("State")
-PIECE = 4096
-"""The host takes this many rows at a time, so that what it makes of them stays in the cache."""
+PIECE, NARROW_PIECE = 4096, 16_384
+"""The host takes this many rows at a time, so that what it makes of them stays in the cache. Where it makes
+few lines of each row it takes more, or Python's own steps would be most of the work."""
 
 
 def _traced(tree: Any) -> bool:
@@ -57,22 +58,22 @@ def map_stacked(function: Callable[[Any], Any], stacked: Any, heavy: bool = Fals
     return jax.tree.map(lambda *arrays: np.stack(arrays), *results)
 
 
-def _pieces(lines: tuple[Any, ...]) -> Iterator[list[Any]]:
-    for start in range(0, max(lines[0].shape[-1], 1), PIECE):
-        yield [one[..., start : start + PIECE] for one in lines]
+def _pieces(lines: tuple[Any, ...], size: int) -> Iterator[list[Any]]:
+    for start in range(0, max(lines[0].shape[-1], 1), size):
+        yield [one[..., start : start + size] for one in lines]
 
 
-def summed_over_rows(function: Callable[..., Any], *lines: Any) -> Any:
+def summed_over_rows(function: Callable[..., Any], *lines: Any, size: int = PIECE) -> Any:
     """``function`` of [..., n] lines, for one that gives a pytree of sums over the rows."""
     if _traced(lines):
         return function(*lines)
-    sums = (function(*piece) for piece in _pieces(lines))
+    sums = (function(*piece) for piece in _pieces(lines, size))
     return reduce(lambda total, more: jax.tree.map(np.add, total, more), sums)
 
 
 def joined_over_rows(function: Callable[..., Any], *lines: Any) -> Any:
     """``function`` of [..., n] lines, for one that gives a pytree of such lines, each row's from its own."""
-    if _traced(lines) or lines[0].shape[-1] <= PIECE:
+    if _traced(lines) or lines[0].shape[-1] <= NARROW_PIECE:
         return function(*lines)
-    pieces = in_parallel(lambda piece: function(*piece), _pieces(lines))
+    pieces = in_parallel(lambda piece: function(*piece), _pieces(lines, NARROW_PIECE))
     return jax.tree.map(lambda *arrays: np.concatenate(arrays, axis=-1), *pieces)

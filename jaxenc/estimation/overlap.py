@@ -14,6 +14,7 @@ from scipy import optimize, special
 
 from jaxenc.estimation.separation import column_names, separating
 from jaxenc.study.study import Study
+from jaxenc.threads import in_parallel
 from jaxenc.wording.sentences import say
 
 # The share of the study that may rest on extrapolation, with a warning: where the arm is rare, where it is
@@ -93,11 +94,15 @@ def in_tails(
 ) -> OverlapViolations:
     """The ``rows`` that lack an arm at an end of one of the ``propensities``, or of a matrix column."""
     rare, absent = np.zeros((2, 2, study.rows), bool)
-    for arm, clip in enumerate((1 - bounds[1], bounds[0])):
+
+    def examine(arm: int) -> None:
+        clip = bounds[0] if arm else 1 - bounds[1]
         chances = [propensity if arm else 1 - propensity for propensity in propensities]
         rare[arm, rows], absent[arm, rows], _ = lacking(
             study, rows, study.encouraged[rows] == arm, chances, matrix, clip
         )
+
+    in_parallel(examine, (0, 1), study.rows)
     return OverlapViolations(rare, absent)
 
 

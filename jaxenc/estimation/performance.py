@@ -278,11 +278,13 @@ def arm_units(
     Unequal weights or cluster sizes make the effective number, which is Kish's, the smaller.
     ``with_outcome`` counts only the rows that have one.
     """
+    rows = np.flatnonzero(rows) if getattr(rows, "dtype", None) == np.bool_ else rows
     weights = study.weights[rows] * (study.has_outcome[rows] if with_outcome else 1)
     mass = np.vstack([weights * with_control(study._assigned[..., rows]), weights])
     if study.cluster is not None:
         mass = moments.cluster_totals(mass, Sample(weights, pd.factorize(study.cluster[rows])[0]))
-    return (mass > 0).sum(axis=1), mass.sum(axis=1) ** 2 / np.maximum((mass**2).sum(axis=1), 1e-300)
+    squares = np.einsum("ij,ij->i", mass, mass)
+    return (mass > 0).sum(axis=1), mass.sum(axis=1) ** 2 / np.maximum(squares, 1e-300)
 
 
 def welch_freedom(counted: np.ndarray, effective: np.ndarray, used: Any = None) -> float:

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 from jaxenc.estimation.arms import with_control
 from jaxenc.estimation.glm import design_effect
-from jaxenc.estimation.loops import summed_over_rows
+from jaxenc.estimation.loops import NARROW_PIECE, summed_over_rows
 from jaxenc.estimation.moments import (
     Array,
     Moments,
@@ -89,7 +89,7 @@ def excess_variance(errors: Array, jumps: Array | None, encouraged: Array, sampl
     xp = namespace(errors, jumps, encouraged, *sample)
     # Whatever the outcome's units, cubes then stay within float32.
     given = [errors] if jumps is None else [errors, jumps]
-    unit = xp.stack([xp.abs(lines).max(axis=1) for lines in given]).max(axis=0)
+    unit = xp.stack([xp.maximum(lines.max(axis=1), -lines.min(axis=1)) for lines in given]).max(axis=0)
     unit, sides = xp.where(unit > 0, unit, 1.0), []
 
     def powers(encouraged: Array, *lines: Array) -> list[tuple[Array, Array]]:
@@ -99,7 +99,7 @@ def excess_variance(errors: Array, jumps: Array | None, encouraged: Array, sampl
         every = [own, *(xp.maximum(direction * one, 0.0) for one in steps for direction in (-1, 1))]
         return [(product(squares := one * one, arms), product(squares * one, arms)) for one in every]
 
-    (variance, third), *by_side = summed_over_rows(powers, encouraged, *given)
+    (variance, third), *by_side = summed_over_rows(powers, encouraged, *given, size=NARROW_PIECE)
     if sample.cluster is not None:
         scaled, arms = errors / unit[:, None], with_control(encouraged) > 0
         totals = xp.stack([cluster_totals(scaled * arm[None, :], sample) for arm in arms], axis=1)

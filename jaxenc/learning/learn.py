@@ -35,12 +35,13 @@ from jaxenc.learning.procedure import Procedure, train
 from jaxenc.learning.readable import readable
 from jaxenc.learning.scheduling import compiling_ahead, solve_folds
 from jaxenc.learning.spending import NO_CURVE, spending_curve
+from jaxenc.learning.split_sizes import rows_needed
 from jaxenc.learning.training import TrainingData
 from jaxenc.policies.catalogue import class_name
 from jaxenc.progress import track
 from jaxenc.solver.settings import Solver
 from jaxenc.study.study import Study
-from jaxenc.threads import serial_blas
+from jaxenc.threads import in_parallel, serial_blas
 from jaxenc.wording.sentences import say
 
 
@@ -181,7 +182,9 @@ def learn(
 
     # The scores and the effect model.
     crossfit = CrossFit(study, nuisance=nuisance, folds=folds, seed=seed)
-    data = TrainingData(crossfit, limits, policy, SPLITS[method][0], by_cluster, effects)
+    # Raw scores are noisy, and a method that splits the rows has wider margins, so those spare fewer rows.
+    needed = rows_needed(limits) if denoise is True and len(SPLITS[method]) == 1 else math.inf
+    data = TrainingData(crossfit, limits, policy, SPLITS[method][0], by_cluster, effects, needed)
     targets, baseline = targets._replace(limits=limits.requested), _reference(crossfit, reference)
     asked = Procedure(data, method, targets, solver or Solver(), denoise, baseline)
     with compiling_ahead(asked):
@@ -225,11 +228,12 @@ def learn(
         listed = people.probability(data, rule)
         findings.insert(2, totals(study, comparison.figures[LEARNED], float(listed.sum())))
         on_the_list = list(people.warnings(limits, listed))
+    kept, kept_by_single = in_parallel(checks.held_out, (chances, validated.single.probability), study.rows)
     cautions = [
         *([] if effects is None or is_refitted(effects) else [say("effects-not-refitted")]),
         *(*limits.warnings(), *limits.about_prices(), *validated.moved, *on_the_list, *checks.warnings()),
-        *checks.broken(chances, "the policy"),
-        *checks.broken(validated.single.probability, "the best single rule"),
+        *checks.broken(kept, "the policy"),
+        *checks.broken(kept_by_single, "the best single rule"),
         *(*said.about_comparisons(comparison), *said.about_procedure(asked, procedure, learned, validated)),
         *(*read.warnings, *study.warnings, *without_wild_outcomes(crossfit, chances), *crossfit.warnings),
     ]
@@ -271,7 +275,7 @@ def learn(
         deterministic_performance=comparison.figures[SINGLE],
         beats_random=comparison.beats_random,
         comparisons=comparison.table(),
-        limits=checks.table(chances),
+        limits=checks.table(kept),
         frontier=frontier_around(
             limits, scored, others.frontier, validated.policy, comparison.without_parity
         ),

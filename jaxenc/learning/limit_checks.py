@@ -160,9 +160,9 @@ class LimitChecks:
 
         return [*map(figure, self.constraints, self.owned)]
 
-    def broken(self, probability: np.ndarray, subject: str) -> list[str]:
+    def broken(self, held_out: list[Estimate], subject: str) -> list[str]:
         """Warnings of the limits that held-out rows show to be broken by more than chance."""
-        pairs = zip(self.constraints, self.held_out(probability), self.hard, strict=True)
+        pairs = zip(self.constraints, held_out, self.hard, strict=True)
         return [
             say(
                 "limit-broken-on-held-out-rows",
@@ -174,10 +174,10 @@ class LimitChecks:
             if hard and figure.low > constraint.sign * constraint.limit + 1e-06 * abs(constraint.limit)
         ]
 
-    def table(self, probability: np.ndarray) -> pd.DataFrame:
+    def table(self, held_out: list[Estimate]) -> pd.DataFrame:
         """One row for each constraint, in its own sign."""
         learned, lines = self.learned, []
-        for place, figure in enumerate(self.held_out(probability)):
+        for place, figure in enumerate(held_out):
             constraint, own = self.constraints[place], self.owned[place]
             sign = constraint.sign
             low, high = sorted([sign * figure.low, sign * figure.high])

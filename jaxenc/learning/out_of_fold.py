@@ -1,11 +1,13 @@
 """Cross-validated policies, with intervals that allow for the folds having trained each other."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxenc.estimation.averages import FULL, Detail, Scored, difference, performance, possible_ranges
+from jaxenc.estimation.loops import joined_over_rows
 from jaxenc.estimation.performance import Estimate, Performance
 
 
@@ -89,7 +91,8 @@ def measure(
     if not by_fold.ndim:
         return figures
     folds = len(by_fold)
-    spread = by_fold.std(axis=0, ddof=1, dtype=float) / np.sqrt(np.arccos((folds - 2) / (folds - 1)))
+    spread = joined_over_rows(partial(np.std, axis=0, ddof=1, dtype=float), by_fold)
+    spread /= np.sqrt(np.arccos((folds - 2) / (folds - 1)))
     if by_fold.ndim > 2:
         # Where the folds swap one arm for another, their errors are those of the difference between the two.
         departures = by_fold - by_fold.mean(axis=0)

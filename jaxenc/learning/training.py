@@ -3,7 +3,6 @@
 import copy
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
@@ -84,9 +83,11 @@ class TrainingData:
         choosing: Sequence[int] = ALL_QUARTERS,
         by_cluster: bool = False,
         effects: Any = None,
+        rows_needed: float = np.inf,
     ) -> None:
         self.crossfit, self.study, self.limits = crossfit, crossfit.study, limits
         self._choosing = tuple(choosing)
+        self._sampling = sampling_weights(self.study, crossfit.seed, rows_needed)
         self._effects = EffectFitter(crossfit) if effects is None else SuppliedEffects(crossfit, effects)
         if not isinstance(by_cluster, bool | np.bool_) or (by_cluster and self.study.cluster is None):
             raise DataError(
@@ -119,10 +120,6 @@ class TrainingData:
             chooses = (self._automatic or self.is_tree) and key[0] == self._choosing
             self._denoised[key] = self._effects.denoise(*key, chooses)
         return self._denoised[key]
-
-    @cached_property
-    def _sampling(self) -> np.ndarray | None:
-        return sampling_weights(self.study, self.crossfit.seed)
 
     def policy_class(self, without: int | None = None) -> EncodedClass:
         """The policy class for the rows outside a fold."""
@@ -195,7 +192,7 @@ class TrainingData:
         if (sampling := self._sampling) is not None:
             kept, inside = np.flatnonzero(sampling[rows]), inside & (sampling > 0)
             rows, scores, denoised, jumps = jax.tree.map(
-                lambda lines: lines[..., kept], (rows, scores, denoised, jumps)
+                lambda lines: lines.take(kept, axis=-1), (rows, scores, denoised, jumps)
             )
         sample = crossfit.sample_of(rows)
         if sampling is not None:
@@ -257,7 +254,7 @@ class Outline(TrainingData):
     """
 
     def __init__(self, data: TrainingData) -> None:
-        vars(self).update(vars(data), _automatic=False, _sampling=data._sampling)
+        vars(self).update(vars(data), _automatic=False)
 
     def split(
         self,

@@ -101,9 +101,9 @@ def test_a_file_of_similar_size_compiles_nothing(table, caplog):
 
     fit(4_200)
     with jax.log_compiles():
-        fit(5_000)
+        fit(6_000)
         assert "Compiling" not in caplog.text
-        fit(5_200)
+        fit(6_200)
     assert "Compiling" in caplog.text
 
 
