@@ -1,7 +1,6 @@
 """Wall time and peak memory of whole jobs, from a file to the list and the report.
 
-    python experiments/scaling.py [--rows 100000 1000000] [--oregon FILE] [--against CHECKOUT] [-- FLAGS OF
-    FIT]
+    python experiments/scaling.py [--rows N ...] [--oregon FILE] [--paper] [--against CHECKOUT] [-- FLAGS]
 
 Each command is a new process, so its figures include starting, reading and compiling. Only the second fit of
 Oregon has a compile cache. The other files are simulated. Runs on Linux and macOS.
@@ -32,6 +31,7 @@ for start in range(0, rows, 10**6):
     table.index += start
     table.to_csv(sys.argv[1], index_label="id", float_format="%.6g", mode="a", header=not start)
 """
+PAPER = "experiments/paper/run.py"
 HERE = Path(__file__).resolve().parents[1]
 
 
@@ -44,9 +44,8 @@ def measure(arguments: list[str], folder: Path, checkout: Path, cached: bool) ->
         "PYTHONPATH": str(checkout),
     }
     start, quiet = time.perf_counter(), {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
-    process = subprocess.Popen(
-        [sys.executable, "-m", "jaxenc", *arguments], cwd=folder, env=environment | own, **quiet
-    )
+    command = [str(checkout / PAPER)] if arguments == [PAPER] else ["-m", "jaxenc", *arguments]
+    process = subprocess.Popen([sys.executable, *command], cwd=folder, env=environment | own, **quiet)
     _, status, usage = os.wait4(process.pid, 0)
     process.returncode = os.waitstatus_to_exitcode(status)
     if process.returncode:
@@ -78,17 +77,20 @@ def jobs(options: argparse.Namespace, folder: Path) -> Iterator[tuple[str, list[
             ["assign", "fit/policy.jaxenc", file, "--id", "id", "--out", "list.csv"],
             False,
         )
+    if options.paper:
+        yield "The paper's experiment", [PAPER], False
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("--rows", type=int, nargs="+", default=[100_000, 1_000_000])
+    parser.add_argument("--rows", type=int, nargs="*", default=[100_000, 1_000_000])
     parser.add_argument(
         "--assign-only", type=int, nargs="+", default=[], help="sizes for the last fit's policy"
     )
     parser.add_argument("--oregon", type=Path, help="the Oregon study's CSV file")
+    parser.add_argument("--paper", action="store_true", help="also time the paper's experiment")
     parser.add_argument("--against", type=Path, help="another checkout of jaxenc, to time beside this one")
     parser.add_argument("flags", nargs="*", help="further flags of jaxenc fit, after --")
     options = parser.parse_args()

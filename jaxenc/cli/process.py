@@ -10,8 +10,8 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 
 MEGABYTE = 2**20
-_GLIBC = {-1: 512 * MEGABYTE, -2: 64 * MEGABYTE, -3: 32 * MEGABYTE}
-"""``mallopt``'s M_TRIM_THRESHOLD, M_TOP_PAD and M_MMAP_THRESHOLD."""
+_GLIBC = {-1: 1024 * MEGABYTE, -4: 0, -8: 1}
+"""``mallopt``'s M_TRIM_THRESHOLD, M_MMAP_MAX and M_ARENA_MAX: one heap holds arrays of every size."""
 SLOW_TO_READ = 20 * MEGABYTE
 
 

@@ -6,7 +6,6 @@ block the rows run along the last axis, where they vectorise and can be sharded.
 """
 
 from collections.abc import Callable, Sequence
-from functools import reduce
 from typing import NamedTuple
 
 import jax
@@ -61,10 +60,7 @@ class Blocks(NamedTuple):
 
     def lagrangian(self, coefficients: jax.Array) -> jax.Array:
         """One block's training scores, combined by their [1 + m] ``coefficients``."""
-        if self.several:
-            return combined(coefficients, self.targets)
-        # Term by term, this is one pass over the rows. XLA's own reduction of that axis takes several.
-        return reduce(jnp.add, map(jnp.multiply, coefficients, self.targets))
+        return combined(coefficients, self.targets)
 
     @property
     def targets(self) -> jax.Array:

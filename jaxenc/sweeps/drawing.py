@@ -35,7 +35,7 @@ class DrawSpec(NamedTuple):
     with_inputs: bool  # whether there is an effect model to fit
 
 
-class Rows(NamedTuple):
+class DrawnRows(NamedTuple):
     """A study's rows, along the last axis of every array. Those of weight zero repeat the first."""
 
     encouraged: jax.Array  # the assignment, as a policy
@@ -51,10 +51,10 @@ class Rows(NamedTuple):
     inputs: Inputs | None  # the effect model's
 
 
-class Drawn(NamedTuple):
+class DrawnStudy(NamedTuple):
     """A study, padded to a size that it shares with others."""
 
-    rows: Rows
+    rows: DrawnRows
     encodings: tuple[Encoding, ...]  # of the features of each policy class
     cuts: jax.Array | None  # of the effect model's inputs
     sound: jax.Array  # whether ``learn`` would accept it
@@ -77,7 +77,7 @@ def _places(stratum: jax.Array, strata: int, cluster: jax.Array | None, key: jax
     return shuffled_places(key, stratum.at[first].get(mode="fill", fill_value=strata))[cluster]
 
 
-def draw_study(spec: DrawSpec, seed: jax.Array, simulator: jax.Array) -> Drawn:
+def draw_study(spec: DrawSpec, seed: jax.Array, simulator: jax.Array) -> DrawnStudy:
     """What ``simulate(..., seed=seed)`` draws, dealt and encoded as ``learn(..., seed=seed)`` would."""
     simulators = spec.simulators.value
     groups, arms = simulators[0].groups, len(simulators[0].arms)
@@ -99,7 +99,7 @@ def draw_study(spec: DrawSpec, seed: jax.Array, simulator: jax.Array) -> Drawn:
         scaling = Scaling.of((raw := Inputs.of(encoded, encoding.coded)).columns)
         inputs, cuts = scaling.apply(raw), scaling.cuts
     encodings, features = zip(*(encode(spec.sees_group, one) for one in spec.coded_above), strict=True)
-    rows = Rows(
+    rows = DrawnRows(
         encouraged,
         draw.treated,
         draw.outcome,
@@ -114,19 +114,21 @@ def draw_study(spec: DrawSpec, seed: jax.Array, simulator: jax.Array) -> Drawn:
     place = jnp.arange(shared_size(spec.rows))
     complete = (stratum[None, :] == jnp.arange(arms * groups)[:, None]).any(axis=1).all()
     padded = _taken(rows, place * (place < spec.rows), place < spec.rows)
-    return Drawn(padded, encodings, cuts, complete & jnp.isfinite(draw.outcome).all())
+    return DrawnStudy(padded, encodings, cuts, complete & jnp.isfinite(draw.outcome).all())
 
 
-def _taken(rows: Rows, places: jax.Array, present: jax.Array) -> Rows:
+def _taken(rows: DrawnRows, places: jax.Array, present: jax.Array) -> DrawnRows:
     some = jax.tree.map(lambda lines: jnp.take(lines, places, axis=-1, mode="clip"), rows)
     return _only(some, present)
 
 
-def _only(rows: Rows, present: jax.Array) -> Rows:
+def _only(rows: DrawnRows, present: jax.Array) -> DrawnRows:
     return rows._replace(sample=rows.sample._replace(weights=rows.sample.weights * present))
 
 
-def take_split(size: int, rows: Rows, count: jax.Array, quarters: jax.Array) -> tuple[Rows, jax.Array]:
+def take_split(
+    size: int, rows: DrawnRows, count: jax.Array, quarters: jax.Array
+) -> tuple[DrawnRows, jax.Array]:
     """Of a study's ``count`` rows, those in the ``quarters``, padded to ``size``, and their quarters anew.
 
     A split made of clusters has no static size, so it keeps every row and gives the others no weight.

@@ -16,8 +16,6 @@ from jaxenc.sweeps.dispatch import cores
 RunStage = Callable[[Callable[..., Any], Hashable, tuple[Any, ...], tuple[Any, ...]], Any]
 """Runs a stage's function on its static argument, a replicate's own arrays, and those common to a batch."""
 
-LIGHT_OPTIMISATION = {"xla_backend_optimization_level": 1, "xla_llvm_disable_expensive_passes": True}
-"""On a CPU, compiling is most of a small sweep's time, and LLVM's costlier passes do not repay it."""
 KEPT_STAGES = max(32, 8 * cores())
 _CACHES: list[Any] = []
 _compiling = threading.Semaphore(cores())
@@ -102,10 +100,9 @@ class Program:
             return self._compiled[device]
 
     def _compile(self, device: Any) -> jax.stages.Compiled:
-        options: Any = compiler_options() | (LIGHT_OPTIMISATION if device.platform == "cpu" else {})
         here = jax.device_put(np.int32(0), device).sharding
         placed = jax.tree.map(lambda shape: shape.update(sharding=here), self._arguments)
-        return self._function.lower(*placed).compile(options)
+        return self._function.lower(*placed).compile(compiler_options())
 
 
 program_of: Callable[[Stage], Program] = shared(Program, KEPT_STAGES)

@@ -14,11 +14,11 @@ from jaxenc.effect_model.readings import Observed
 from jaxenc.estimation.glm import cross_fit_glm
 from jaxenc.estimation.scores import Predictions, Scores, make_scores
 from jaxenc.estimation.skew import Events, score_jumps
-from jaxenc.sweeps.drawing import Rows
+from jaxenc.sweeps.drawing import DrawnRows
 from jaxenc.sweeps.encoding import levels_of
 
 
-def score_rows(folds: int, rows: Rows) -> tuple[Predictions, Scores, Events]:
+def score_rows(folds: int, rows: DrawnRows) -> tuple[Predictions, Scores, Events]:
     """A split's nuisances, cross-fitted unless it has the true ones, with its scores and their jumps."""
     seen, sample, predictions = rows[:3], rows.sample, rows.truth
     if predictions is None:

@@ -7,7 +7,7 @@ import pytest
 from scipy import optimize, stats
 
 import jaxenc as je
-from jaxenc.effect_model import blend, shrinkage
+from jaxenc.effect_model import blend, shrinkage, terms
 from jaxenc.effect_model.inputs import Inputs, Scaling
 from jaxenc.effect_model.model import fit_effects
 from jaxenc.effect_model.readings import Observed
@@ -105,3 +105,17 @@ def test_under_vmap_it_gives_what_it_gives_in_numpy():
     for study, compiled in zip(studies, batched, strict=True):
         plain = gains(*study)
         assert isinstance(plain, np.ndarray) and np.abs(compiled - plain).mean() < 0.01 * plain.std()
+
+
+def test_the_hosts_quadratic_form_skips_only_what_is_zero_or_repeated():
+    random = np.random.default_rng(5)
+    x = np.vstack([random.normal(size=(2, 500)), random.random((1, 500)) < 0.4], dtype=np.float32)
+    cuts = Scaling.of(x).cuts
+    base = terms.basis(x, cuts).astype(float)
+    assert len(np.unique(cuts[2])) < terms.CUTS
+    for density in (0, 0.01, 1):
+        form = (random.normal(size=(len(base),) * 2) * (random.random((len(base),) * 2) < density)).astype(
+            "f4"
+        )
+        expected = np.einsum("in,ij,jn->n", base, form, base)
+        np.testing.assert_allclose(terms.quadratic(form, x, cuts), expected, atol=1e-4)

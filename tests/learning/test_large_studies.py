@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 
 import jaxenc as je
+from jaxenc import threads
 from jaxenc.effect_model import fitting
 from jaxenc.estimation import fold_fits
 from jaxenc.estimation.crossfit import ALL_QUARTERS, CrossFit
@@ -13,6 +14,9 @@ from jaxenc.estimation.folds import seed_keys, shuffled_places
 from jaxenc.estimation.splitting import places
 from jaxenc.files.read import open_table
 from jaxenc.learning import split_sizes
+from jaxenc.learning.limits import StudyLimits
+from jaxenc.learning.methods.catalogue import SPLITS
+from jaxenc.learning.training import Outline, TrainingData
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxenc.JaxencWarning")
 ROLES = {"encouragement": "encouraged", "treatment": "treated", "outcome": "outcome", "group": "group"}
@@ -136,3 +140,54 @@ def test_a_program_that_was_compiled_ahead_is_not_compiled_again(table, caplog):
         je.learn(study, "linear", je.Budget(0.3), nuisance="glm", solver=je.Solver(rounds=13))
     finished = [message for message in caplog.messages if "Finished XLA compilation" in message]
     assert [sum(name in message for message in finished) for name in ("run_method", "solve_path")] == [1, 1]
+
+
+@pytest.mark.parametrize(
+    ("limits", "sampled"),
+    [
+        ([je.Budget(0.3)], True),
+        ([je.Budget(0.3), je.TakeupParity(0.5)], True),
+        ([je.TakeupParity(0.005)], False),
+        ([je.Budget(0.3), je.Spend(0.3, prices={1: 1.0})], False),
+    ],
+)
+def test_a_sample_widens_no_margin_by_over_a_hundredth_of_its_limit(table, limits, sampled, monkeypatch):
+    monkeypatch.setattr(split_sizes, "LEAST_ROWS", 1_000)
+    study = study_of(table)
+    needed = split_sizes.rows_needed(StudyLimits(study, limits))
+    assert (needed < 0.9 * len(table)) == sampled
+    # The largest errors, in closed form: of a share, and of a gap between the groups' smaller arms.
+    smaller = table.groupby(["group", "encouraged"]).size().groupby("group").min()
+    errors = {je.Budget: 0.5 / len(table) ** 0.5, je.TakeupParity: 0.5 * (1 / smaller).sum() ** 0.5}
+    wider = [
+        1.645 * errors.get(type(one), 0) * ((len(table) / needed) ** 0.5 - 1) / one.limit for one in limits
+    ]
+    assert max(wider) == pytest.approx(0.01 if needed < len(table) else 0)
+
+
+@pytest.mark.parametrize("method", ["pareto", "two-stage"])
+@pytest.mark.parametrize("needed", [np.inf, 500])
+def test_an_outline_has_the_shapes_of_the_split(method, needed, monkeypatch):
+    monkeypatch.setattr(split_sizes, "LEAST_OF_A_GROUP", 100)
+    table = je.simulate("linear", 3_000).assign(home=np.arange(3_000) // 2)
+    study = study_of(table, cluster="home")
+    limits = StudyLimits(study, [je.Spend(0.3, prices={1: 1.0}, on="takeup"), je.TakeupParity(0.1)])
+    data = TrainingData(CrossFit(study, nuisance="glm"), limits, "linear", rows_needed=needed)
+    reference = np.full(3_000, 0.5) if method == "pareto" else None
+    for quarters in SPLITS[method]:
+        real, outlined = (one.split(quarters, None, reference) for one in (data, Outline(data)))
+        assert jax.eval_shape(lambda arrays: arrays, real) == outlined
+
+
+def test_threads_change_nothing_in_reading_a_study(monkeypatch):
+    table = je.simulate("linear", 4_000).round(3).astype(str)
+    table.loc[5, "x2"], table.loc[::7, "x3"], table.loc[9, "x4"] = "1e6", "", "-999"
+    table = table.assign(x11=np.resize(["a", "b", "NA"], 4_000), x12=np.resize(["yes", "no"], 4_000))
+    in_turn = study_of(table)
+    expected = in_turn.covariate_matrix
+    monkeypatch.setattr(threads, "FEWEST_ROWS", 0)
+    monkeypatch.setattr(threads, "_cores", lambda: 4)
+    shared = study_of(table)
+    assert shared.warnings == in_turn.warnings and len(shared.warnings) >= 3
+    assert shared.covariate_encoder == in_turn.covariate_encoder
+    np.testing.assert_array_equal(shared.covariate_matrix, expected)
