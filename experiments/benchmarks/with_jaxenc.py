@@ -63,8 +63,8 @@ def products(problems, policy, cores=1, batch=None):
     """Only the matrix products of the main loop: no activation, loss, optimiser, multiplier, search or LP."""
     _use_cores(cores)
     model = policy_class(policy)
-    schedule = model.schedule()
     _, rows, columns = problems.features.shape
+    schedule = model.raw_schedule(rows)
     widths = [columns, *getattr(model, "hidden", ()), 1]
     blocks = -(-rows // schedule.batch_size)
     size = rows // blocks

@@ -193,6 +193,14 @@ class MLP(Embedding):
     def build(self, columns: int, rngs: nnx.Rngs) -> nnx.Module:
         return _Network(columns, _widths("hidden", self.hidden), self.codes, False, self.arms, rngs)
 
+    def raw_schedule(self, rows: int) -> Schedule:
+        # More and smaller steps gain about 1% for the same work, but on few rows they overfit.
+        return (
+            self.schedule()
+            if self.codes or rows <= 1024
+            else replace(self.schedule(), steps=8, batch_size=300)
+        )
+
 
 @dataclass(frozen=True)
 class ResidualMLP(Embedding):

@@ -65,6 +65,10 @@ class PolicyClass(ABC):
         """The training settings that suit this class."""
         return Schedule(rounds=48, steps=6, optimizer=_ADAM, batch_size=512)
 
+    def raw_schedule(self, rows: int) -> Schedule:
+        """Those for so many rows of raw scores."""
+        return self.schedule()
+
     def denoised_schedule(self) -> Schedule:
         """Those for denoised scores, which leave a model little to overfit and more detail to learn."""
         return replace(self.schedule(), steps=24, weight_decay=1e-4)
