@@ -180,6 +180,11 @@ class Embedding(_Flexible):
         return tuple(column for column, _ in self.codes)
 
 
+_SMALL_STEPS = Schedule(rounds=48, steps=8, optimizer=optax.flatten(optax.adam(0.03)), batch_size=300)
+"""On raw scores, more and smaller steps gain about 1% for much the same work, but on few rows they overfit.
+Flattened, Adam's update is a few kernels and not a few for each array."""
+
+
 @dataclass(frozen=True)
 class MLP(Embedding):
     """A ReLU network with ``hidden`` units in each layer, beside a linear path."""
@@ -194,12 +199,7 @@ class MLP(Embedding):
         return _Network(columns, _widths("hidden", self.hidden), self.codes, False, self.arms, rngs)
 
     def raw_schedule(self, rows: int) -> Schedule:
-        # More and smaller steps gain about 1% for the same work, but on few rows they overfit.
-        return (
-            self.schedule()
-            if self.codes or rows <= 1024
-            else replace(self.schedule(), steps=8, batch_size=300)
-        )
+        return self.schedule() if self.codes or rows <= 1024 else _SMALL_STEPS
 
 
 @dataclass(frozen=True)
