@@ -86,7 +86,7 @@ def _run(argv: list[str], *, own_process: bool) -> None:
         if own_process:
             enable_cache()
         if own_process and command is fit:
-            keep_freed_memory()
+            keep_freed_memory(arguments.arguments["data"])
         command(*arguments.args, **arguments.kwargs)
 
 

@@ -12,7 +12,7 @@ from contextlib import contextmanager, suppress
 MEGABYTE = 2**20
 _GLIBC = {-1: 1024 * MEGABYTE, -4: 0, -8: 1}
 """``mallopt``'s M_TRIM_THRESHOLD, M_MMAP_MAX and M_ARENA_MAX: one heap holds arrays of every size."""
-SLOW_TO_READ = 20 * MEGABYTE
+LARGE_FILE = 20 * MEGABYTE
 
 
 def suit_the_interpreter() -> None:
@@ -23,9 +23,13 @@ def suit_the_interpreter() -> None:
     sys.setswitchinterval(2e-4)
 
 
-def keep_freed_memory() -> None:
-    """Have glibc reuse freed arrays. It would hand each back to the system, which must clear it again."""
-    if sys.platform == "linux":
+def _is_large(path: str) -> bool:
+    return os.path.isfile(path) and os.path.getsize(path) > LARGE_FILE
+
+
+def keep_freed_memory(path: str) -> None:
+    """For a large file, have glibc reuse freed arrays, which the system would have to clear again."""
+    if sys.platform == "linux" and _is_large(path):
         with suppress(OSError, AttributeError):
             for setting in _GLIBC.items():
                 ctypes.CDLL(None).mallopt(*setting)
@@ -36,7 +40,7 @@ def importing_while_reading(path: str, *modules: str) -> Iterator[None]:
     """Import ``modules`` on another thread during the block, if the file that it reads is large."""
     with ThreadPoolExecutor(1) as thread:
         try:
-            if os.path.isfile(path) and os.path.getsize(path) > SLOW_TO_READ:
+            if _is_large(path):
                 # Two threads must not import one package, so what reading needs comes first.
                 importlib.import_module("jaxenc.study.study")
                 for module in modules:

@@ -33,30 +33,31 @@ def compiling_ahead(procedure: Procedure) -> Iterator[None]:
 
     If the effect model then calls for a richer class, that one's programs follow.
     """
-    data, outline = procedure.data, Outline(procedure.data)
-    if data.is_tree:
+    if procedure.data.is_tree:
         yield
         return
-    thread = ThreadPoolExecutor(1)
+    outline, thread = Outline(procedure.data), ThreadPoolExecutor(1)
     try:
         # The user's own model is not traced until the study has passed its checks.
         early = isinstance(outline.policy_class().policy, BuiltInClass)
         last = _compile(replace(procedure, data=outline), thread) if early else None
         yield
-        for _ in track([None], "Fitting the effect model") if procedure.denoise else [None]:
-            chosen = data.policy_class()
-        if last is None or chosen is not outline.policy_class():
-            last = _compile(procedure, thread)
-        # An error here comes again in its turn, after any that the policy itself has.
-        with suppress(DataError):
-            for fold, (quarters, denoise) in product(
-                [None, *range(data.crossfit.folds)], procedure.splits.items()
-            ):
-                if not last.done():
-                    data.fit_models(quarters, fold, denoise=denoise)
-        wait([last])
+        for _ in track([None], "Preparing to learn"):
+            if last is None or procedure.data.policy_class() is not outline.policy_class():
+                last = _compile(procedure, thread)
+            _fit_models_until(last, procedure)
     finally:
         thread.shutdown(cancel_futures=True)
+
+
+def _fit_models_until(compiled: Future[Any], procedure: Procedure) -> None:
+    folds = None, *range(procedure.data.crossfit.folds)
+    # An error here comes again in its turn, after any that the policy itself has.
+    with suppress(DataError):
+        for fold, (quarters, denoise) in product(folds, procedure.splits.items()):
+            if not compiled.done():
+                procedure.data.fit_models(quarters, fold, denoise=denoise)
+    wait([compiled])
 
 
 def solve_folds(
