@@ -64,7 +64,7 @@ def products(problems, policy, cores=1, batch=None):
     _use_cores(cores)
     model = policy_class(policy)
     _, rows, columns = problems.features.shape
-    schedule = model.raw_schedule(rows)
+    schedule = model._raw_schedule(rows)
     widths = [columns, *getattr(model, "hidden", ()), 1]
     blocks = -(-rows // schedule.batch_size)
     size = rows // blocks

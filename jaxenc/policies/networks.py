@@ -198,7 +198,7 @@ class MLP(Embedding):
     def build(self, columns: int, rngs: nnx.Rngs) -> nnx.Module:
         return _Network(columns, _widths("hidden", self.hidden), self.codes, False, self.arms, rngs)
 
-    def raw_schedule(self, rows: int) -> Schedule:
+    def _raw_schedule(self, rows: int) -> Schedule:
         return self.schedule() if self.codes or rows <= 1024 else _SMALL_STEPS
 
 

@@ -65,7 +65,7 @@ class PolicyClass(ABC):
         """The training settings that suit this class."""
         return Schedule(rounds=48, steps=6, optimizer=_ADAM, batch_size=512)
 
-    def raw_schedule(self, rows: int) -> Schedule:
+    def _raw_schedule(self, rows: int) -> Schedule:
         """Those for so many rows of raw scores."""
         return self.schedule()
 

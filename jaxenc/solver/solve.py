@@ -199,7 +199,9 @@ def merge(searches: Iterates) -> Iterates:
 
 def _schedule(problem: Problem, policy: PolicyClass, solver: Solver) -> Schedule:
     own = (
-        policy.raw_schedule(len(problem.features)) if problem.expected is None else policy.denoised_schedule()
+        policy._raw_schedule(len(problem.features))
+        if problem.expected is None
+        else policy.denoised_schedule()
     )
     return own.overridden_by(solver)
 
