@@ -97,7 +97,8 @@ def interrupted(small, finished, folder, address, fault, message):
             fault()
 
     with listening(after_a_chunk), pytest.raises(je.DataError, match=message):
-        je.sweep(small, folder, scheduler=address, chunk=2, patience=3)
+        # The patience must outlast any pause of this process, which also runs the worker.
+        je.sweep(small, folder, scheduler=address, chunk=2, patience=10)
     saved = {path: path.read_bytes() for path in folder.glob("chunks/*")}
     assert 0 < len(saved) < 20
     pd.testing.assert_frame_equal(je.sweep(small, folder), finished[1], atol=1e-9)
