@@ -87,6 +87,8 @@ def test_an_unfinished_sweep_of_format_1_resumes_to_the_same_figures(tmp_path):
     pq.write_table(pq.read_table(chunk).slice(0, 5), chunk)
     with pytest.warns(je.JaxencWarning, match="only its new replicates have a skill"):
         results = je.sweep(SWEEP, folder)
-    # Rounding on another machine can flip a training row. Another seed moves a gain by about 0.03.
-    np.testing.assert_allclose(results.gain, pd.read_csv(STORED / "sweep.csv").gain, atol=0.005)
+    # Rounding can flip a training row: a change in the limits' seventh digit moves some gains by 0.008.
+    # Another seed moves a gain by about 0.03.
+    moved = (results.gain - pd.read_csv(STORED / "sweep.csv").gain).abs().to_numpy()
+    assert moved[:5].max() < 1e-6 and moved[5:].mean() < 0.005 and moved.max() < 0.01
     assert list(results.skill.notna()) == [False] * 5 + [True] * 3
