@@ -18,7 +18,14 @@ STAGES = {
     "report": ("jaxenc/report/",),
     "nuisances": ("estimation/learners.py", "estimation/selection.py", "estimation/crossfit.py"),
     "effects": ("jaxenc/effect_model/",),
-    "intervals": ("estimation/averages.py", "learning/out_of_fold.py", "estimation/influence.py"),
+    "intervals": (
+        "estimation/averages.py",
+        "learning/out_of_fold.py",
+        "estimation/influence.py",
+        "learning/comparisons.py",
+        "learning/frontier.py",
+        "learning/cross_validation.py",
+    ),
     "reading": ("jaxenc/files/", "jaxenc/study/"),
     "solving": ("jax/_src/", "jaxenc/solver/"),
 }
