@@ -54,9 +54,14 @@ def blas_as_before() -> Any:
     return nullcontext() if before is None or in_worker.get() else _libraries("blas").limit(limits=before)
 
 
+def cores() -> int:
+    """The cores that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 def _cores() -> int:
-    """Those that this process may use. ``OMP_NUM_THREADS`` lowers it."""
-    count = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """Those that ``in_parallel`` uses. ``OMP_NUM_THREADS`` lowers it."""
+    count = cores()
     stated = os.environ.get("OMP_NUM_THREADS", "")
     return min(count, MOST_THREADS, int(stated) if stated.isdigit() and int(stated) else count)
 

@@ -24,10 +24,10 @@ import numpy as np
 from jaxenc.errors import DataError
 from jaxenc.learning.methods.common import Targets
 from jaxenc.learning.split_sizes import shared_size
-from jaxenc.sweeps.dispatch import cores
 from jaxenc.sweeps.programs import Keyed, Stage, program_of, shared
 from jaxenc.sweeps.replicate import PopulationBlocks, ReplicateResult, ReplicateSpec, replicate
 from jaxenc.sweeps.truth import Population, draw_population
+from jaxenc.threads import cores
 
 GIGABYTE = 2**30
 TASKS_FOR_EACH_SLOT, MOST_TOGETHER = 3, 6

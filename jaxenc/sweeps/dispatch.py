@@ -1,6 +1,5 @@
 """Handing chunks of work to threads or workers, so that each program is compiled as seldom as can be."""
 
-import os
 from collections import deque
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
@@ -46,11 +45,6 @@ def dispatch(
                 own[slot].appendleft(task)
             else:
                 yield task, future.result()
-
-
-def cores() -> int:
-    """The cores that this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 @contextmanager

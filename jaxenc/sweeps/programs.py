@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from jaxenc.solver.compiling import compiler_options
-from jaxenc.sweeps.dispatch import cores
+from jaxenc.threads import cores
 
 RunStage = Callable[[Callable[..., Any], Hashable, tuple[Any, ...], tuple[Any, ...]], Any]
 """Runs a stage's function on its static argument, a replicate's own arrays, and those common to a batch."""

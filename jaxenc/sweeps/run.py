@@ -18,10 +18,11 @@ from jaxenc.progress import track
 from jaxenc.sweeps.batches import Chunk, preferred_width, run_chunks, together
 from jaxenc.sweeps.cluster import PATIENCE, dask_pool, sharing_accelerators
 from jaxenc.sweeps.config import read_config
-from jaxenc.sweeps.dispatch import cores, dispatch, thread_pool
+from jaxenc.sweeps.dispatch import dispatch, thread_pool
 from jaxenc.sweeps.grid import Grid, named_limits
 from jaxenc.sweeps.store import Store, versions
 from jaxenc.sweeps.tidy import Tidier
+from jaxenc.threads import cores
 from jaxenc.wording.sentences import say
 
 CHUNK = 128
